@@ -1,0 +1,1 @@
+//! The Shardkeep client library and command.

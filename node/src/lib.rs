@@ -1,0 +1,1 @@
+//! The Shardkeep storage daemon and trusted third party.

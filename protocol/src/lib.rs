@@ -1,0 +1,1 @@
+//! Formats, checks and rules that Shardkeep nodes and clients share.

@@ -1,0 +1,1 @@
+//! A local Shardkeep network of real daemons and software TPMs.
