@@ -1,4 +1,5 @@
 //! Formats, checks and rules that Shardkeep nodes and clients share.
 
+pub mod attest;
 pub mod id;
 pub mod time;

@@ -1,0 +1,187 @@
+//! The two rounds of admission: identity and challenge, then evidence and verdict.
+//!
+//! A challenge has one attempt, because verifying consumes its [`Pending`]. The key that is
+//! checked in the first round is kept there, so the second round cannot bring another.
+
+use aws_lc_rs::constant_time::verify_slices_are_equal;
+use aws_lc_rs::hmac;
+use serde::{Deserialize, Serialize};
+use zeroize::Zeroizing;
+
+use super::{
+    Bank, Certificate, Credential, Measurements, Profile, PublicArea, PublicKey, Quote, Refusal,
+    Replay, Selection, Trust, verdict,
+};
+use crate::id::{NetworkId, NodeId, PeerKey};
+use crate::time::Timestamp;
+
+/// What a node says about its TPM. All of it is public, so it proves nothing about the sender.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Identity {
+    /// The endorsement key, as a `TPMT_PUBLIC`.
+    #[serde(with = "serde_bytes")]
+    pub ek: Vec<u8>,
+    pub ek_certificate: Option<Certificate>,
+    pub intermediates: Vec<Certificate>,
+    /// The attestation key, as a `TPMT_PUBLIC`.
+    #[serde(with = "serde_bytes")]
+    pub ak: Vec<u8>,
+    /// The TPM's active PCR banks.
+    pub banks: Vec<Bank>,
+}
+
+impl Identity {
+    pub fn node_id(&self) -> Result<NodeId, Refusal> {
+        Ok(PublicArea::parse(&self.ek)?.key.node_id())
+    }
+}
+
+/// The connection that a quote is for. The TTP takes `peer` from the transport's handshake and
+/// the node from its own key; neither may take it from a message.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Binding {
+    pub network: NetworkId,
+    pub peer: PeerKey,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Challenge {
+    #[serde(with = "serde_bytes")]
+    pub nonce: [u8; 32],
+    pub credential: Credential,
+    pub selection: Selection,
+}
+
+impl Challenge {
+    /// What the quote must carry as its extra data.
+    pub fn extra_data(&self, binding: &Binding) -> Vec<u8> {
+        let (network, peer) = (binding.network.as_bytes(), binding.peer.as_bytes());
+        Bank::Sha256.hash(&[b"shardkeep quote v1", &self.nonce, network, peer])
+    }
+
+    /// Shows knowledge of the credential's secret without sending it.
+    pub fn activation_proof(&self, secret: &[u8]) -> Vec<u8> {
+        let message = [&b"shardkeep activation v1"[..], &self.nonce].concat();
+        hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, secret), &message)
+            .as_ref()
+            .to_vec()
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Evidence {
+    #[serde(with = "serde_bytes")]
+    pub activation_proof: Vec<u8>,
+    /// A `TPMS_ATTEST`.
+    #[serde(with = "serde_bytes")]
+    pub quote: Vec<u8>,
+    /// A `TPMT_SIGNATURE`.
+    #[serde(with = "serde_bytes")]
+    pub signature: Vec<u8>,
+    /// What the node says that it quoted for. It only tells a relayed quote from a stale one.
+    pub binding: Binding,
+    /// The quoted PCRs, one entry for each bank.
+    pub pcrs: Vec<Measurements>,
+    #[serde(with = "serde_bytes")]
+    pub event_log: Vec<u8>,
+}
+
+/// A machine that passed every check.
+#[derive(Clone, Debug)]
+pub struct Admitted {
+    pub node_id: NodeId,
+    pub profile: Profile,
+    pub measurements: Measurements,
+}
+
+/// What the TTP remembers between a challenge and its answer.
+pub struct Pending {
+    node_id: NodeId,
+    ak: PublicKey,
+    secret: Zeroizing<[u8; 32]>,
+    challenge: Challenge,
+    binding: Binding,
+    allow_sha1: bool,
+}
+
+/// Checks a node's keys, and sets it a challenge that only their TPM can answer.
+pub fn challenge(
+    identity: &Identity,
+    trust: &Trust,
+    profiles: &[Profile],
+    binding: Binding,
+    now: Timestamp,
+) -> Result<(Pending, Challenge), Refusal> {
+    let ek = PublicArea::parse(&identity.ek)?;
+    ek.check_as_ek()?;
+    let node_id = ek.key.node_id();
+    if !trust.pinned.contains(&node_id) {
+        let certificate = identity
+            .ek_certificate
+            .as_ref()
+            .ok_or(Refusal::NoCertificate)?;
+        trust.check_chain(certificate, &identity.intermediates, now)?;
+        certificate.check_endorses(&ek.key)?;
+    }
+    let ak = PublicArea::parse(&identity.ak)?;
+    ak.check_as_ak()?;
+
+    let allow_sha1 = trust.allow_sha1;
+    let secret = Zeroizing::new(rand::random::<[u8; 32]>());
+    let challenge = Challenge {
+        nonce: rand::random(),
+        selection: verdict::selection(&identity.banks, profiles, allow_sha1)?,
+        credential: Credential::make(&ek, &ak.name, &*secret)?,
+    };
+    let pending = Pending {
+        node_id,
+        ak: ak.key,
+        secret,
+        challenge: challenge.clone(),
+        binding,
+        allow_sha1,
+    };
+    Ok((pending, challenge))
+}
+
+impl Pending {
+    /// The node that the peer claims to be. It is proved only by [`Pending::verify`].
+    pub fn node_id(&self) -> NodeId {
+        self.node_id
+    }
+
+    pub fn verify(self, evidence: &Evidence, profiles: &[Profile]) -> Result<Admitted, Refusal> {
+        let quote = self.authenticate(evidence)?;
+        // From here on, every refusal is one that `Refusal::proves_tpm`.
+        if quote.selection() != self.challenge.selection {
+            return Err(Refusal::WrongSelection);
+        }
+        quote.check_pcrs(&evidence.pcrs)?;
+        let log = Replay::of(&evidence.event_log)?;
+        let (profile, measurements) = verdict::judge(&evidence.pcrs, &log, profiles)?;
+        Ok(Admitted {
+            node_id: self.node_id,
+            profile: profile.clone(),
+            measurements: measurements.clone(),
+        })
+    }
+
+    /// Checks that the endorsed TPM made this quote, just now, for this connection.
+    fn authenticate(&self, evidence: &Evidence) -> Result<Quote, Refusal> {
+        let quote = Quote::verify(
+            &self.ak,
+            &evidence.quote,
+            &evidence.signature,
+            self.allow_sha1,
+        )?;
+        let made_for = |binding| quote.check_nonce(&self.challenge.extra_data(binding));
+        made_for(&self.binding).map_err(|stale| match made_for(&evidence.binding) {
+            Ok(()) => Refusal::OtherConnection,
+            Err(_) => stale,
+        })?;
+        let expected = self.challenge.activation_proof(&*self.secret);
+        verify_slices_are_equal(&expected, &evidence.activation_proof)
+            .map_err(|_| Refusal::ActivationFailed)?;
+        Ok(quote)
+    }
+}

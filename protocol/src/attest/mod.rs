@@ -1,0 +1,33 @@
+//! The checks by which a TTP decides that a machine booted approved software.
+//!
+//! A node sends its [`Identity`], gets a [`Challenge`] from [`challenge`], and answers with
+//! [`Evidence`], which [`Pending::verify`] turns into [`Admitted`] or a [`Refusal`]. Nothing here
+//! needs a TPM or reads a clock, and every input is treated as hostile.
+
+mod admission;
+mod approval;
+mod bank;
+mod certificate;
+mod credential;
+mod event_log;
+mod key;
+mod marshal;
+mod profile;
+mod public_area;
+mod quote;
+mod refusal;
+mod trust;
+mod verdict;
+
+pub use admission::{Admitted, Binding, Challenge, Evidence, Identity, Pending, challenge};
+pub use approval::{Approval, ApprovalKey, ApprovalPublic};
+pub use bank::{Bank, PcrValue, Selection};
+pub use certificate::Certificate;
+pub use credential::Credential;
+pub use event_log::{MAX_EVENT_LOG, Replay};
+pub use key::{Curve, PublicKey};
+pub use profile::{FIRMWARE_PCRS, Measurements, Profile, ProfileError};
+pub use public_area::PublicArea;
+pub use quote::Quote;
+pub use refusal::Refusal;
+pub use trust::{MAX_INTERMEDIATES, RootsError, Trust};
