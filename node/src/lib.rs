@@ -1,1 +1,3 @@
 //! The Shardkeep storage daemon and trusted third party.
+
+pub mod tpm;

@@ -1,0 +1,250 @@
+//! The node's side of admission: its identity, and the evidence that answers a challenge.
+//!
+//! The keys are derived once and reloaded for each answer. Evidence leaves only when its PCR
+//! values are the ones that its quote signs, since a TTP evicts a node for anything else.
+
+use std::collections::BTreeSet;
+use std::fs::{self, File};
+use std::io::{self, Read};
+use std::path::{Path, PathBuf};
+
+use shardkeep_protocol::attest::{
+    Bank, Binding, Certificate, Challenge, Evidence, Identity, MAX_EVENT_LOG, Measurements,
+    PcrValue, PublicArea, Quote, Refusal,
+};
+use tss_esapi::Context;
+use tss_esapi::constants::CapabilityType;
+use tss_esapi::handles::KeyHandle;
+use tss_esapi::interface_types::resource_handles::Hierarchy;
+use tss_esapi::interface_types::session_handles::AuthSession;
+use tss_esapi::structures::{CapabilityData, SignatureScheme};
+use tss_esapi::traits::Marshall;
+use tss_esapi::utils::TpmsContext;
+
+use super::connection::{UNEXPECTED, algorithm, pcr_list, primary};
+use super::endorsement::{Endorsement, stored_chain};
+use super::error::{TpmError, failed};
+use super::{AkKind, EkKind, PCR_ATTEMPTS, TpmConfig, templates};
+
+/// The most values that one `TPM2_PCR_Read` returns.
+const PCRS_PER_READ: usize = 8;
+
+pub struct Attester {
+    event_log: PathBuf,
+    certificate: Option<Certificate>,
+    intermediates: Vec<Certificate>,
+    ek: Option<EkKind>,
+    ak: AkKind,
+    keys: Option<Keys>,
+}
+
+struct Keys {
+    identity: Identity,
+    ek: Endorsement,
+    ak: TpmsContext,
+}
+
+impl Attester {
+    pub fn new(config: &TpmConfig) -> Result<Self, TpmError> {
+        // A file may hold the whole chain, starting with the EK's certificate.
+        let mut chain = match &config.ek_certificate {
+            Some(path) => read_certificates(path)?.into_iter(),
+            None => Vec::new().into_iter(),
+        };
+        let certificate = chain.next();
+        let mut intermediates: Vec<_> = chain.collect();
+        for path in &config.intermediates {
+            intermediates.extend(read_certificates(path)?);
+        }
+        Ok(Self {
+            event_log: config.event_log.clone(),
+            certificate,
+            intermediates,
+            ek: config.ek,
+            ak: config.ak,
+            keys: None,
+        })
+    }
+
+    pub fn identity(&mut self, context: &mut Context) -> Result<Identity, TpmError> {
+        let keys = self.take_keys(context)?;
+        Ok(self.keys.insert(keys).identity.clone())
+    }
+
+    pub fn answer(
+        &mut self,
+        context: &mut Context,
+        challenge: &Challenge,
+        binding: Binding,
+    ) -> Result<Evidence, TpmError> {
+        // If they do not load, the TPM has been reset, and the next job derives them again.
+        let keys = self.take_keys(context)?;
+        let ak = context
+            .context_load(keys.ak.clone())
+            .map_err(failed("load its attestation key"))?
+            .into();
+        let keys = self.keys.insert(keys);
+        let activation_proof = activate(context, &keys.ek, ak, challenge)
+            .map_err(failed("activate the TTP's credential"))?;
+        let ak_public = PublicArea::parse(&keys.identity.ak)
+            .map_err(TpmError::Output)?
+            .key;
+
+        for _ in 0..PCR_ATTEMPTS {
+            // In this order, a quote that matches the values shows that nothing was extended
+            // while the log was being read.
+            let pcrs = challenge
+                .selection
+                .iter()
+                .map(|(&bank, pcrs)| read_pcrs(context, bank, pcrs));
+            let pcrs = pcrs.collect::<Result<Vec<_>, _>>()?;
+            let event_log = read_log(&self.event_log)?;
+            let (quote, signature) =
+                quote(context, ak, challenge, &binding).map_err(failed("quote its PCRs"))?;
+            match Quote::verify(&ak_public, &quote, &signature, true)
+                .and_then(|quote| quote.check_pcrs(&pcrs))
+            {
+                Ok(()) => {
+                    return Ok(Evidence {
+                        activation_proof,
+                        quote,
+                        signature,
+                        binding,
+                        pcrs,
+                        event_log,
+                    });
+                }
+                Err(Refusal::PcrDigest) => {}
+                Err(refusal) => return Err(TpmError::Output(refusal)),
+            }
+        }
+        Err(TpmError::PcrsKeptMoving)
+    }
+
+    fn take_keys(&mut self, context: &mut Context) -> Result<Keys, TpmError> {
+        if let Some(keys) = self.keys.take() {
+            return Ok(keys);
+        }
+        let no_ek = failed("provide its endorsement key");
+        let ek = Endorsement::find(context, self.ek, self.certificate.clone()).map_err(no_ek)?;
+        let mut intermediates = stored_chain(context).map_err(no_ek)?;
+        intermediates.retain(|stored| !self.intermediates.contains(stored));
+        intermediates.extend(self.intermediates.iter().cloned());
+        let (ak_public, ak) =
+            derive_ak(context, self.ak).map_err(failed("make an attestation key"))?;
+        let identity = Identity {
+            ek: ek.public.marshall().map_err(no_ek)?,
+            ek_certificate: ek.certificate.clone(),
+            intermediates,
+            ak: ak_public,
+            banks: active_banks(context).map_err(failed("list its PCR banks"))?,
+        };
+        Ok(Keys { identity, ek, ak })
+    }
+}
+
+fn derive_ak(context: &mut Context, kind: AkKind) -> tss_esapi::Result<(Vec<u8>, TpmsContext)> {
+    let (key, public) = primary(
+        context,
+        Hierarchy::Endorsement,
+        templates::attestation_key(kind)?,
+    )?;
+    let saved = context.context_save(key.into())?;
+    context.flush_context(key.into())?;
+    Ok((public.marshall()?, saved))
+}
+
+fn active_banks(context: &mut Context) -> tss_esapi::Result<Vec<Bank>> {
+    let (CapabilityData::AssignedPcr(list), _) =
+        context.get_capability(CapabilityType::AssignedPcr, 0, 1)?
+    else {
+        return Err(UNEXPECTED);
+    };
+    let active = |bank: &Bank| {
+        let mut assigned = list.get_selections().iter();
+        assigned.any(|pcrs| pcrs.hashing_algorithm() == algorithm(*bank) && !pcrs.is_empty())
+    };
+    Ok(Bank::ALL.into_iter().filter(active).collect())
+}
+
+fn activate(
+    context: &mut Context,
+    ek: &Endorsement,
+    ak: KeyHandle,
+    challenge: &Challenge,
+) -> tss_esapi::Result<Vec<u8>> {
+    let id_object = challenge.credential.id_object.clone().try_into()?;
+    let seed = challenge.credential.encrypted_seed.clone().try_into()?;
+    let ek_handle = ek.load(context)?;
+    let sessions = (
+        Some(AuthSession::Password),
+        Some(ek.authorize(context)?),
+        None,
+    );
+    let secret = context.execute_with_sessions(sessions, |context| {
+        context.activate_credential(ak, ek_handle, id_object, seed)
+    })?;
+    Ok(challenge.activation_proof(&secret))
+}
+
+fn quote(
+    context: &mut Context,
+    ak: KeyHandle,
+    challenge: &Challenge,
+    binding: &Binding,
+) -> tss_esapi::Result<(Vec<u8>, Vec<u8>)> {
+    let extra_data = challenge.extra_data(binding).try_into()?;
+    let pcrs = pcr_list(&challenge.selection)?;
+    let (attest, signature) = context
+        .execute_with_session(Some(AuthSession::Password), |context| {
+            context.quote(ak, extra_data, SignatureScheme::Null, pcrs)
+        })?;
+    Ok((attest.marshall()?, signature.marshall()?))
+}
+
+fn read_pcrs(
+    context: &mut Context,
+    bank: Bank,
+    pcrs: &BTreeSet<u8>,
+) -> Result<Measurements, TpmError> {
+    let mut shown = Measurements::new(bank);
+    for batch in Vec::from_iter(pcrs.iter().copied()).chunks(PCRS_PER_READ) {
+        let (.., values) = pcr_list([(&bank, &batch.iter().copied().collect())])
+            .and_then(|list| context.pcr_read(list))
+            .map_err(failed("read its PCRs"))?;
+        if values.len() != batch.len() {
+            return Err(TpmError::MissingBank(bank));
+        }
+        let values = values.value().iter().map(|value| PcrValue(value.to_vec()));
+        shown.pcrs.extend(batch.iter().copied().zip(values));
+    }
+    Ok(shown)
+}
+
+/// The kernel reports the log's size as zero, so the limit is applied while reading.
+fn read_log(path: &Path) -> Result<Vec<u8>, TpmError> {
+    let mut log = Vec::new();
+    File::open(path)
+        .and_then(|file| file.take(MAX_EVENT_LOG as u64 + 1).read_to_end(&mut log))
+        .and_then(|length| match length {
+            0..=MAX_EVENT_LOG => Ok(log),
+            _ => Err(io::Error::other("it is larger than 1 MiB")),
+        })
+        .map_err(|error| TpmError::File {
+            what: "event log",
+            path: path.into(),
+            error,
+        })
+}
+
+fn read_certificates(path: &Path) -> Result<Vec<Certificate>, TpmError> {
+    let bytes = fs::read(path).map_err(|error| TpmError::File {
+        what: "certificate",
+        path: path.into(),
+        error,
+    })?;
+    Certificate::parse_all(&bytes).map_err(|refusal| TpmError::Certificate {
+        path: path.into(),
+        refusal,
+    })
+}
