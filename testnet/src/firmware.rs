@@ -1,0 +1,209 @@
+//! Plays a machine's firmware: measures a boot into a TPM, and writes the TCG event log.
+//!
+//! What is measured is fixed text, never the programs under test, so a kept testnet still opens
+//! its sealed keys after they are rebuilt.
+
+use std::fs::{self, OpenOptions};
+use std::io::{Read, Write};
+
+use anyhow::{Context, Result, ensure};
+use shardkeep_protocol::attest::{Bank, FIRMWARE_PCRS, Profile, Replay};
+
+use crate::swtpm::Swtpm;
+
+const EV_POST_CODE: u32 = 0x01;
+const EV_NO_ACTION: u32 = 0x03;
+const EV_SEPARATOR: u32 = 0x04;
+const EV_S_CRTM_VERSION: u32 = 0x08;
+const EV_PLATFORM_CONFIG_FLAGS: u32 = 0x0a;
+const EV_EFI_VARIABLE_DRIVER_CONFIG: u32 = 0x8000_0001;
+const EV_EFI_BOOT_SERVICES_APPLICATION: u32 = 0x8000_0003;
+
+/// The PCR of the boot loader and kernel, which an upgrade or tampering changes.
+pub const BOOT_PCR: u8 = 4;
+const TAMPERED: &str = "tampered";
+
+#[derive(Clone, Debug)]
+pub struct Firmware {
+    /// The version of the kernel that it boots.
+    pub release: u32,
+    /// The banks that it extends. Its profile is for the first.
+    pub banks: Vec<Bank>,
+}
+
+impl Default for Firmware {
+    fn default() -> Self {
+        Self {
+            release: 1,
+            banks: vec![Bank::Sha256],
+        }
+    }
+}
+
+struct Event {
+    pcr: u8,
+    kind: u32,
+    data: Vec<u8>,
+}
+
+impl Event {
+    fn new(pcr: u8, kind: u32, data: impl Into<Vec<u8>>) -> Event {
+        Event {
+            pcr,
+            kind,
+            data: data.into(),
+        }
+    }
+
+    fn rootkit() -> Event {
+        Event::new(
+            BOOT_PCR,
+            EV_EFI_BOOT_SERVICES_APPLICATION,
+            "an unapproved program",
+        )
+    }
+}
+
+impl Firmware {
+    /// Restarts `tpm` and measures a boot into it.
+    pub fn boot(&self, tpm: &Swtpm) -> Result<()> {
+        tpm.start()?;
+        fs::write(tpm.event_log(), self.log_header())?;
+        let mut events = self.events();
+        if tpm.dir().join(TAMPERED).exists() {
+            events.push(Event::rootkit());
+        }
+        self.record(tpm, &events)
+    }
+
+    /// Measures an unapproved program: now if `tpm` is running, and on every later boot.
+    pub fn tamper(&self, tpm: &Swtpm) -> Result<()> {
+        fs::write(tpm.dir().join(TAMPERED), "")?;
+        match tpm.pid() {
+            Some(_) => self.record(tpm, &[Event::rootkit()]),
+            None => Ok(()),
+        }
+    }
+
+    /// Measures and logs `what` in a running machine, until its next boot.
+    pub fn measure(&self, tpm: &Swtpm, pcr: u8, what: &str) -> Result<()> {
+        self.record(
+            tpm,
+            &[Event::new(pcr, EV_EFI_BOOT_SERVICES_APPLICATION, what)],
+        )
+    }
+
+    /// The profile of an untampered boot.
+    pub fn profile(&self) -> Result<Profile> {
+        let mut log = self.log_header();
+        log.extend(self.events().iter().flat_map(|event| self.log_entry(event)));
+        let replay = Replay::of(&log)?;
+        let measurements = self.banks.first().and_then(|&bank| replay.bank(bank));
+        let measurements = measurements.context("the firmware extends no bank")?;
+        Ok(Profile::from_measurements(
+            format!("testnet-{}", self.release),
+            measurements,
+            &FIRMWARE_PCRS,
+        )?)
+    }
+
+    fn events(&self) -> Vec<Event> {
+        let mut events = vec![
+            Event::new(0, EV_S_CRTM_VERSION, "testnet root of trust"),
+            Event::new(0, EV_POST_CODE, "testnet firmware"),
+            Event::new(1, EV_PLATFORM_CONFIG_FLAGS, "testnet settings"),
+            Event::new(7, EV_EFI_VARIABLE_DRIVER_CONFIG, "SecureBoot=1"),
+        ];
+        events.extend(FIRMWARE_PCRS.map(|pcr| Event::new(pcr, EV_SEPARATOR, [0; 4])));
+        let kernel = format!("testnet kernel {}", self.release);
+        events.push(Event::new(
+            BOOT_PCR,
+            EV_EFI_BOOT_SERVICES_APPLICATION,
+            kernel,
+        ));
+        events
+    }
+
+    /// Holds the TPM's only connection until the log is written too, so that a node which is
+    /// attesting meanwhile never sees one without the other.
+    fn record(&self, tpm: &Swtpm, events: &[Event]) -> Result<()> {
+        let mut connection = tpm.connect()?;
+        let mut log = OpenOptions::new().append(true).open(tpm.event_log())?;
+        for event in events {
+            connection.write_all(&self.extend_command(event))?;
+            let mut header = [0; 10];
+            connection
+                .read_exact(&mut header)
+                .context("the TPM did not answer")?;
+            let [_, _, _, _, _, size, code @ ..] = header;
+            let code = u32::from_be_bytes(code);
+            ensure!(
+                code == 0,
+                "the TPM did not extend PCR {}: error {code:#x}",
+                event.pcr
+            );
+            connection.read_exact(&mut vec![0; usize::from(size).saturating_sub(header.len())])?;
+            log.write_all(&self.log_entry(event))?;
+        }
+        Ok(())
+    }
+
+    /// `TPM2_PCR_Extend`, authorised by the PCR's empty password.
+    fn extend_command(&self, event: &Event) -> Vec<u8> {
+        const WITH_SESSIONS: [u8; 2] = [0x80, 0x02];
+        const PCR_EXTEND: u32 = 0x182;
+        const EMPTY_PASSWORD: [u8; 9] = [0x40, 0, 0, 0x09, 0, 0, 0, 0, 0];
+        let mut body = [PCR_EXTEND, event.pcr.into(), EMPTY_PASSWORD.len() as u32]
+            .map(u32::to_be_bytes)
+            .concat();
+        body.extend(EMPTY_PASSWORD);
+        body.extend((self.banks.len() as u32).to_be_bytes());
+        for bank in &self.banks {
+            body.extend(bank.id().to_be_bytes());
+            body.extend(bank.hash(&[&event.data]));
+        }
+        [
+            &WITH_SESSIONS[..],
+            &(body.len() as u32 + 6).to_be_bytes(),
+            &body,
+        ]
+        .concat()
+    }
+
+    /// The `TCG_EfiSpecIdEvent`, inside an event of the old SHA-1 format.
+    fn log_header(&self) -> Vec<u8> {
+        let mut spec = b"Spec ID Event03\0".to_vec();
+        spec.extend([0, 0, 0, 0, 0, 2, 0, 2]); // a client platform, version 2.0, 64-bit
+        spec.extend((self.banks.len() as u32).to_le_bytes());
+        for bank in &self.banks {
+            spec.extend(
+                [bank.id(), bank.size() as u16]
+                    .map(u16::to_le_bytes)
+                    .concat(),
+            );
+        }
+        spec.push(0); // no vendor data
+        let start = [0, EV_NO_ACTION].map(u32::to_le_bytes).concat();
+        [
+            &start[..],
+            &[0; 20],
+            &(spec.len() as u32).to_le_bytes(),
+            &spec,
+        ]
+        .concat()
+    }
+
+    /// A `TCG_PCR_EVENT2`.
+    fn log_entry(&self, event: &Event) -> Vec<u8> {
+        let mut entry = [event.pcr.into(), event.kind, self.banks.len() as u32]
+            .map(u32::to_le_bytes)
+            .concat();
+        for bank in &self.banks {
+            entry.extend(bank.id().to_le_bytes());
+            entry.extend(bank.hash(&[&event.data]));
+        }
+        entry.extend((event.data.len() as u32).to_le_bytes());
+        entry.extend(&event.data);
+        entry
+    }
+}
