@@ -27,9 +27,9 @@ pub struct ApprovalKey {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ApprovalPublic {
-    #[serde(with = "serde_bytes")]
+    #[serde(with = "super::hex_or_bytes")]
     x: [u8; 32],
-    #[serde(with = "serde_bytes")]
+    #[serde(with = "super::hex_or_bytes")]
     y: [u8; 32],
 }
 
@@ -38,10 +38,10 @@ pub struct Approval {
     pub bank: Bank,
     pub pcrs: BTreeSet<u8>,
     /// The digest of a policy session after `TPM2_PolicyPCR` in the approved state.
-    #[serde(with = "serde_bytes")]
+    #[serde(with = "super::hex_or_bytes")]
     pub policy: Vec<u8>,
     /// ECDSA's r and s, 32 bytes each, over the policy and [`Approval::POLICY_REF`].
-    #[serde(with = "serde_bytes")]
+    #[serde(with = "super::hex_or_bytes")]
     pub signature: Vec<u8>,
 }
 
@@ -136,5 +136,38 @@ impl ApprovalPublic {
         let name = public_area::name(Bank::Sha256, &self.public_area());
         let digest = Bank::Sha256.hash(&[&EMPTY_POLICY, &CC_POLICY_AUTHORIZE, &name]);
         Bank::Sha256.hash(&[&digest, Approval::POLICY_REF])
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::attest::PcrValue;
+
+    #[test]
+    fn profiles_and_approvals_survive_cbor_and_toml() {
+        let key = ApprovalKey::from_seed(&[1; 32]);
+        let profile = Profile::new("p", Bank::Sha384, [(7, PcrValue(vec![9; 48]))].into()).unwrap();
+
+        #[derive(Debug, PartialEq, Serialize, Deserialize)]
+        struct Stored {
+            key: ApprovalPublic,
+            approval: Approval,
+            profile: Profile,
+        }
+        let stored = Stored {
+            key: key.public(),
+            approval: key.approve(&profile),
+            profile,
+        };
+        let mut cbor = Vec::new();
+        ciborium::into_writer(&stored, &mut cbor).unwrap();
+        assert_eq!(
+            ciborium::from_reader::<Stored, _>(&cbor[..]).unwrap(),
+            stored
+        );
+        let text = toml::to_string(&stored).unwrap();
+        assert!(text.contains(&hex::encode(stored.key.x)));
+        assert_eq!(toml::from_str::<Stored>(&text).unwrap(), stored);
     }
 }

@@ -5,7 +5,7 @@ use std::fmt;
 use std::str::FromStr;
 
 use aws_lc_rs::digest;
-use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use serde::{Deserialize, Serialize};
 
 /// A PC's TPM has PCRs 0 to 23.
 pub(super) const PCR_COUNT: u8 = 24;
@@ -86,8 +86,9 @@ impl FromStr for Bank {
 }
 
 /// The content of one PCR. Hex in text formats, bytes in binary ones.
-#[derive(Clone, PartialEq, Eq)]
-pub struct PcrValue(pub Vec<u8>);
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct PcrValue(#[serde(with = "super::hex_or_bytes")] pub Vec<u8>);
 
 impl PcrValue {
     pub(super) fn is_zero(&self) -> bool {
@@ -104,25 +105,5 @@ impl fmt::Display for PcrValue {
 impl fmt::Debug for PcrValue {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         fmt::Display::fmt(self, f)
-    }
-}
-
-impl Serialize for PcrValue {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        if serializer.is_human_readable() {
-            hex::serde::serialize(&self.0, serializer)
-        } else {
-            serde_bytes::serialize(&self.0, serializer)
-        }
-    }
-}
-
-impl<'de> Deserialize<'de> for PcrValue {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        if deserializer.is_human_readable() {
-            hex::serde::deserialize(deserializer).map(PcrValue)
-        } else {
-            serde_bytes::deserialize(deserializer).map(PcrValue)
-        }
     }
 }

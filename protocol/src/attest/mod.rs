@@ -10,6 +10,7 @@ mod bank;
 mod certificate;
 mod credential;
 mod event_log;
+mod hex_or_bytes;
 mod key;
 mod marshal;
 mod profile;
