@@ -1,3 +1,13 @@
-//! The Shardkeep storage daemon and trusted third party.
+//! The Shardkeep daemon. One program stores shards, and acts as the TTP where it holds a TTP key.
 
+pub mod config;
+mod membership;
+mod node;
+mod repair;
+mod serve;
+pub mod store;
 pub mod tpm;
+mod ttp;
+mod worker;
+
+pub use node::run;

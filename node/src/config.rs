@@ -1,0 +1,133 @@
+//! A node's configuration file. Unknown keys are errors, and relative paths start at the file.
+
+use std::path::{Path, PathBuf};
+
+use bytesize::ByteSize;
+use serde::{Deserialize, Serialize};
+use shardkeep_protocol::{
+    file::{self, FileError},
+    id::NodeId,
+    limits::MAX_ADDRESSES,
+    net::Multiaddr,
+};
+
+use crate::tpm::TpmConfig;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Config {
+    /// The network file.
+    pub network: PathBuf,
+    pub data_dir: PathBuf,
+    #[serde(default = "every_interface")]
+    pub listen: Vec<Multiaddr>,
+    /// What others should dial, if not the addresses listened on.
+    #[serde(default)]
+    pub advertise: Vec<Multiaddr>,
+    #[serde(default)]
+    pub storage: StorageConfig,
+    #[serde(default)]
+    pub tpm: TpmConfig,
+    /// Present on the node that is the TTP.
+    pub ttp: Option<TtpConfig>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct StorageConfig {
+    /// A TTP may store nothing, and then needs no TPM.
+    pub enabled: bool,
+    /// The most that shards may take. By default, the disk decides.
+    pub capacity: Option<ByteSize>,
+    /// Free space that shards leave alone, so that the log can still record deletions.
+    pub reserve: ByteSize,
+    /// The most that repair may rebuild in a second. Zero means no limit.
+    pub repair_rate: ByteSize,
+    /// The most that the scrub may read in a second. Zero means no limit.
+    pub scrub_rate: ByteSize,
+}
+
+impl Default for StorageConfig {
+    fn default() -> Self {
+        Self {
+            enabled: true,
+            capacity: None,
+            reserve: ByteSize::mib(256),
+            repair_rate: ByteSize::mib(64),
+            scrub_rate: ByteSize::mib(16),
+        }
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct TtpConfig {
+    /// The folder that `shardkeep network create` made for this TTP.
+    pub keys: PathBuf,
+    /// A folder of the TPM vendors' root certificates.
+    pub vendor_roots: Option<PathBuf>,
+    /// Nodes whose TPMs are trusted without a certificate.
+    #[serde(default)]
+    pub pinned: Vec<NodeId>,
+    #[serde(default)]
+    pub allow_sha1: bool,
+}
+
+fn every_interface() -> Vec<Multiaddr> {
+    let addresses = ["/ip4/0.0.0.0/tcp/7410", "/ip4/0.0.0.0/udp/7410/quic-v1"];
+    addresses.iter().filter_map(|address| address.parse().ok()).collect()
+}
+
+impl Config {
+    pub fn load(path: &Path) -> Result<Self, FileError> {
+        let mut config: Self = file::read_toml(path)?;
+        let fault = if config.listen.is_empty() {
+            Some("`listen` needs at least one address")
+        } else if config.advertise.len() > MAX_ADDRESSES {
+            Some("`advertise` takes at most 16 addresses")
+        } else if !config.storage.enabled && config.ttp.is_none() {
+            Some("with storage off and no [ttp] section, the node has nothing to do")
+        } else {
+            None
+        };
+        if let Some(why) = fault {
+            return Err(FileError::invalid(path, why));
+        }
+        let Self { network, data_dir, tpm, ttp, .. } = &mut config;
+        let of_ttp = ttp.iter_mut().flat_map(|ttp| ttp.vendor_roots.iter_mut().chain([&mut ttp.keys]));
+        let of_tpm = tpm.intermediates.iter_mut().chain(&mut tpm.ek_certificate).chain([&mut tpm.event_log]);
+        for relative in [network, data_dir].into_iter().chain(of_ttp).chain(of_tpm) {
+            *relative = path.with_file_name("").join(&relative);
+        }
+        Ok(config)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn load(text: &[u8]) -> Result<Config, String> {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("node.toml");
+        std::fs::write(&path, text).unwrap();
+        Config::load(&path).map_err(|error| error.to_string())
+    }
+
+    #[test]
+    fn config_saved_on_windows_loads() {
+        let text = "\u{feff}network = 'n.toml'\r\ndata_dir = '/d'\r\n[storage]\r\ncapacity = '1.5 TB'\r\n";
+        let config = load(text.as_bytes()).unwrap();
+        assert_eq!(config.storage.capacity, Some(ByteSize::gb(1500)));
+        assert!(config.network.is_absolute() && config.network.ends_with("n.toml"));
+        assert_eq!(config.tpm.tcti, "device:/dev/tpmrm0");
+    }
+
+    #[test]
+    fn bad_config_is_refused_with_its_line_and_cause() {
+        let error = load(b"network = 'n'\ndata_dir = 'd'\nlisen = []\n").unwrap_err();
+        assert!(error.contains("line 3") && error.contains("lisen"), "{error}");
+        assert!(load(b"network = 'n").unwrap_err().contains("line 1"));
+        assert!(load(&vec![b'#'; 2 << 20]).unwrap_err().contains("limit of 1 MiB"));
+    }
+}

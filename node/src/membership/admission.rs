@@ -1,0 +1,102 @@
+//! The node's side of attestation. The store opens only after the first one has succeeded, because
+//! only then does the node have the approval that makes its TPM release the storage key.
+
+use std::{sync::Arc, time::Duration};
+
+use anyhow::{Context, Result, bail};
+use parking_lot::Mutex;
+use shardkeep_protocol::{
+    attest::{Approval, Binding},
+    cipher::Secret,
+    id::NodeId,
+    net::CallError,
+    wire::{Denial, TtpOp, TtpReply},
+};
+
+use super::contact;
+use crate::{
+    node::{Holder, Node},
+    repair::Holdings,
+    store::Store,
+    tpm::Tpm,
+    worker::Worker,
+};
+
+fn worker(node: &Node) -> Worker<'_> {
+    let timers = node.session.timers();
+    Worker { name: "attest", wake: &node.membership.attest, patience: timers.reattest.min(timers.offline) }
+}
+
+/// Attests until the TTP admits this node, then opens its store.
+pub async fn join(node: &Arc<Node>, tpm: &Tpm) -> Result<Arc<Holder>> {
+    let admitted = Mutex::new(None);
+    let attempt = || async {
+        let admission = attest(node, tpm).await?;
+        // This node may have acknowledged a newer placement in its last run than gossip has told
+        // it of in this one, and must not serve under an older.
+        contact::pull_from_ttp(node).await.context("cannot fetch the TTP's facts")?;
+        *admitted.lock() = Some(admission);
+        Ok(None)
+    };
+    worker(node).run(attempt).await;
+    let (id, approval) = admitted.into_inner().context("attestation ended without a result")?;
+    let key = storage_key(node, tpm, &approval).await?;
+    let (root, limits) = (node.folder.path().to_owned(), node.config.storage.clone());
+    let store = tokio::task::spawn_blocking(move || Store::open(&root, key, &limits)).await??;
+    let holder = Holder { id, store: Arc::new(store), holdings: Holdings::default() };
+    tracing::info!(%id, "admitted");
+    let holder = node.holder.get_or_init(|| Arc::new(holder)).clone();
+    node.membership.beat.notify_one();
+    Ok(holder)
+}
+
+pub async fn keep_attesting(node: Arc<Node>, tpm: Tpm) {
+    tokio::time::sleep(node.session.timers().reattest).await;
+    let step = || async {
+        attest(&node, &tpm).await?;
+        node.membership.beat.notify_one();
+        Ok::<Option<Duration>, anyhow::Error>(Some(node.session.timers().reattest))
+    };
+    worker(&node).run(step).await;
+}
+
+async fn attest(node: &Node, tpm: &Tpm) -> Result<(NodeId, Approval)> {
+    let identity = tpm.identity().await?;
+    let id = identity.node_id()?;
+    let ask = async |op| match node.session.ask_ttp(op).await {
+        Ok(reply) => Ok(reply),
+        Err(CallError::Denied(Denial::Refused(refusal))) => {
+            if refusal.proves_tpm() {
+                *node.membership.certificate.lock() = None;
+            }
+            bail!("the TTP refused node {id}: {}", Denial::Refused(refusal))
+        }
+        Err(error) => Err(error).context("cannot attest to the TTP"),
+    };
+    let TtpReply::Challenge(challenge) = ask(TtpOp::Identify(identity.into())).await? else {
+        bail!(CallError::WRONG_REPLY)
+    };
+    let binding = Binding { network: node.network.root, peer: node.session.caller.endpoint.peer() };
+    let evidence = tpm.answer(&challenge, binding).await?;
+    let TtpReply::Admitted { certificate, approval } = ask(TtpOp::Prove(evidence.into())).await? else {
+        bail!(CallError::WRONG_REPLY)
+    };
+    let certificate = node.session.directory().network().endorsed(certificate)?;
+    *node.membership.certificate.lock() = Some(certificate);
+    Ok((id, approval))
+}
+
+/// A new key, too, is read back from the TPM, so nothing is stored under a key that cannot be.
+async fn storage_key(node: &Node, tpm: &Tpm, approval: &Approval) -> Result<Secret> {
+    let approver = node.session.directory().network().charter.approval;
+    let kept = node.folder.sealed_key()?;
+    let sealed = match &kept {
+        Some(sealed) => sealed.clone(),
+        None => tpm.seal(&approver, Secret::random().expose()).await?,
+    };
+    let key = tpm.unseal(&sealed, &approver, approval).await.context("the storage key does not open")?;
+    if kept.is_none() {
+        node.folder.keep_sealed_key(&sealed)?;
+    }
+    Ok(Secret::new(*key))
+}

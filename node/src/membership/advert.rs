@@ -1,0 +1,80 @@
+//! The node's own advert. The TTP gets every new one; the swarm, only those that say something new.
+
+use anyhow::{Context, Result};
+use shardkeep_protocol::{
+    directory::News,
+    limits::{DIAL_DEADLINE, MAX_ADDRESSES},
+    membership::{Advert, Storage},
+    net::Multiaddr,
+    signed::Signed,
+    time::Timestamp,
+};
+
+use crate::node::Node;
+
+#[derive(Default)]
+pub(super) struct Announced {
+    sequence: u64,
+    gossiped: Option<(Gist, Timestamp)>,
+}
+
+/// What others need to hear about at once.
+#[derive(PartialEq)]
+struct Gist {
+    addresses: Vec<Multiaddr>,
+    /// Readiness, the certificate's serial, and free space to within a tenth.
+    storage: Option<(bool, u64, i64)>,
+}
+
+/// Signs a fresh advert, and gossips it if need be. `None` while the node has nothing to show.
+pub async fn announce(node: &Node) -> Result<Option<Signed<Advert>>> {
+    let addresses = addresses(node).await?;
+    let certificate = node.membership.certificate.lock().clone();
+    let storage = match (node.holder.get(), &certificate) {
+        (Some(holder), Some(certificate)) => {
+            let room = holder.store.run(|store| Ok(store.room())).await?;
+            let certificate = certificate.signed().clone();
+            Some(Storage { certificate, store: holder.store.id(), free: room.free, unready: room.unready })
+        }
+        _ => None,
+    };
+    let office = node.ttp.as_ref().map(|ttp| ttp.office.clone());
+    if storage.is_none() && office.is_none() {
+        return Ok(None);
+    }
+    let roughly = |free: u64| (free.max(1) as f64).log(1.1) as i64;
+    let gist = Gist {
+        addresses: addresses.clone(),
+        storage: storage.as_ref().zip(certificate).map(|(s, c)| (s.unready.is_none(), c.serial, roughly(s.free))),
+    };
+    let mut announced = node.membership.announced.lock();
+    announced.sequence += 1;
+    let advert = Advert { sequence: announced.sequence, addresses, storage, office };
+    let advert = node.session.caller.key.sign(&advert);
+    // Others must get a new certificate well before the one that they have runs out.
+    let (now, refresh) = (Timestamp::now(), node.session.timers().certificate / 4);
+    if announced.gossiped.as_ref().is_some_and(|(said, at)| *said == gist && now.since(*at) < refresh) {
+        node.session.learn_all(vec![News::Advert(advert.clone())]);
+    } else {
+        announced.gossiped = Some((gist, now));
+        node.spread(News::Advert(advert.clone()));
+    }
+    Ok(Some(advert))
+}
+
+async fn addresses(node: &Node) -> Result<Vec<Multiaddr>> {
+    if !node.config.advertise.is_empty() {
+        return Ok(node.config.advertise.clone());
+    }
+    let mut listening = node.session.caller.endpoint.listening();
+    let bound = tokio::time::timeout(DIAL_DEADLINE, listening.wait_for(|bound| !bound.is_empty()));
+    let mut addresses = bound.await.context("no address to listen on is up")??.clone();
+    // Loopback means another machine to everybody else, so it is given only if there is no other.
+    let loopback = |address: &Multiaddr| ["/ip4/127.", "/ip6/::1/"].iter().any(|p| address.to_string().starts_with(p));
+    if !addresses.iter().all(loopback) {
+        addresses.retain(|address| !loopback(address));
+    }
+    addresses.sort();
+    addresses.truncate(MAX_ADDRESSES);
+    Ok(addresses)
+}

@@ -1,0 +1,137 @@
+//! Staying in touch: heartbeats to the TTP, links for gossip, and pulling what gossip lost.
+
+use std::{sync::Arc, time::Duration};
+
+use anyhow::{Context, Result, bail};
+use bytes::Bytes;
+use shardkeep_protocol::{
+    directory::Directory,
+    id,
+    membership::Peer,
+    net::{CallError, Caller},
+    network::NetworkFile,
+    time::Timestamp,
+    wire::{Op, Pulse, Reply, TtpOp, TtpReply},
+};
+
+use super::announce;
+use crate::{node::Node, worker::Worker};
+
+/// The nodes that each node keeps a link to. Gossip then survives the TTP.
+const NEIGHBOURS: usize = 6;
+
+/// Waits until some node of the network answers.
+pub async fn find_network(caller: &Caller, network: &NetworkFile) -> Directory {
+    let mut told = false;
+    loop {
+        match caller.bootstrap(&network.bootstrap, network.mdns).await {
+            Ok(directory) => return directory,
+            Err(error) if !std::mem::replace(&mut told, true) => tracing::warn!("{error}; still trying"),
+            Err(_) => {}
+        }
+        tokio::time::sleep(Duration::from_millis(500)).await;
+    }
+}
+
+pub async fn keep_in_touch(node: Arc<Node>) {
+    let period = || node.session.timers().offline / 4;
+    let step = || async {
+        link_to_neighbours(&node);
+        match beat(&node).await {
+            Ok(()) => Ok(Some(period())),
+            Err(error) => {
+                // The TTP may have restarted under another peer key, or at another address.
+                let held = node.holder.get().map(|holder| holder.store.vaults()).unwrap_or_default();
+                node.session.rediscover(&node.network.bootstrap, &held[..held.len().min(64)]).await;
+                Err(error)
+            }
+        }
+    };
+    Worker { name: "heartbeat", wake: &node.membership.beat, patience: period() }.run(step).await;
+}
+
+async fn beat(node: &Node) -> Result<()> {
+    let advert = announce(node).await?;
+    let Some(advert) = advert.filter(|_| node.holder.get().is_some()) else {
+        // A node that waits to be admitted must still notice a TTP that restarted.
+        return if node.ttp.is_some() { Ok(()) } else { pull_essentials(node, &ttp(node)?).await };
+    };
+    let reply = node.session.ask_ttp(TtpOp::Heartbeat(advert)).await;
+    let TtpReply::Pulse(pulse) = reply.context("the TTP does not take heartbeats")? else {
+        bail!(CallError::WRONG_REPLY)
+    };
+    catch_up(node, pulse).await
+}
+
+async fn catch_up(node: &Node, pulse: Pulse) -> Result<()> {
+    let ttp = ttp(node)?;
+    let behind = {
+        let directory = node.session.directory();
+        let number = directory.ready_list().map_or(0, |list| list.number);
+        directory.network().charter.serial < pulse.charter || number < pulse.ready_list
+    };
+    if behind {
+        pull_essentials(node, &ttp).await?;
+    }
+    if *node.membership.facts.lock().await < pulse.facts {
+        pull_facts(node, &ttp).await?;
+    }
+    if has_stale_adverts(&node.session.directory()) {
+        node.session.pull_adverts(&ttp).await?;
+    }
+    Ok(())
+}
+
+fn has_stale_adverts(directory: &Directory) -> bool {
+    let mut listed = directory.ready_list().into_iter().flat_map(|list| &list.members);
+    let now = Timestamp::now();
+    listed.any(|(node, listing)| !directory.member(*node, now).is_ok_and(|m| m.key == listing.peer))
+}
+
+fn ttp(node: &Node) -> Result<Arc<Peer>> {
+    node.session.directory().ttps().next().cloned().context("no TTP has announced itself")
+}
+
+pub(super) async fn pull_from_ttp(node: &Node) -> Result<()> {
+    let ttp = ttp(node)?;
+    pull_facts(node, &ttp).await?;
+    Ok(node.session.pull_adverts(&ttp).await?)
+}
+
+async fn pull_essentials(node: &Node, from: &Peer) -> Result<()> {
+    let (Reply::News(news), _) = node.session.call(from, Op::Lookup { vaults: vec![] }, Bytes::new()).await? else {
+        bail!(CallError::WRONG_REPLY)
+    };
+    node.session.learn_all(news);
+    Ok(())
+}
+
+async fn pull_facts(node: &Node, from: &Peer) -> Result<()> {
+    let mut after = node.membership.facts.lock().await;
+    loop {
+        let (Reply::Facts { news, last }, _) = node.session.call(from, Op::Facts { after: *after }, Bytes::new()).await? else {
+            bail!(CallError::WRONG_REPLY)
+        };
+        node.session.learn_all(news);
+        match last.filter(|last| *last > *after) {
+            Some(last) => *after = last,
+            None => return Ok(()),
+        }
+    }
+}
+
+/// Each run ranks the others differently, which makes the links a random graph.
+fn link_to_neighbours(node: &Arc<Node>) {
+    let endpoint = &node.session.caller.endpoint;
+    let mut others: Vec<_> = {
+        let directory = node.session.directory();
+        let live = directory.ready_list().into_iter().flat_map(|list| list.members.keys());
+        live.filter_map(|id| directory.peer(*id).ok()).filter(|p| p.key != endpoint.peer()).collect()
+    };
+    let own = endpoint.peer();
+    others.sort_by_cached_key(|peer| id::hash("shardkeep 1 neighbour", &[own.as_bytes(), peer.key.as_bytes()]));
+    for peer in others.into_iter().take(NEIGHBOURS).filter(|peer| endpoint.connected(peer.key).is_none()) {
+        let endpoint = endpoint.clone();
+        tokio::spawn(async move { endpoint.connect(peer.key, &peer.advert.addresses).await });
+    }
+}

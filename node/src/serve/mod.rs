@@ -1,0 +1,117 @@
+//! Answering requests. Nothing is done for a request until its signature holds and it names this
+//! network and both ends of the connection that it came on.
+
+mod authority;
+mod vault;
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures::{FutureExt, future::BoxFuture};
+use shardkeep_protocol::{
+    codec,
+    id::{Nonce, PeerKey, UserId},
+    limits::PAGE,
+    net::{Frame, FrameError, Service, Verdict},
+    signed::{Invalid, Signed, Verified},
+    wire::{Denial, Op, Reply, Request, Response},
+};
+use tokio::sync::Semaphore;
+
+use crate::{node::Node, ttp};
+
+/// The memory for shards that are read and not yet sent.
+const OUTBOX_BYTES: usize = 48 << 20;
+
+/// Who signed a request.
+#[derive(Clone, Copy, Debug)]
+pub enum Signer {
+    User(UserId),
+    /// The program at the other end, with its own peer key.
+    Peer(PeerKey),
+}
+
+pub struct Server {
+    node: Arc<Node>,
+    outbox: Arc<Semaphore>,
+}
+
+impl Server {
+    pub fn new(node: Arc<Node>) -> Self {
+        Self { node, outbox: Arc::new(Semaphore::new(OUTBOX_BYTES)) }
+    }
+
+    async fn handle(&self, from: PeerKey, request: Verified<Request>, body: Bytes) -> Result<(Reply, Bytes), Denial> {
+        let node = &self.node;
+        if (request.network, request.from, request.to) != (node.network.root, from, node.session.caller.endpoint.peer()) {
+            return Err(Denial::Misdirected);
+        }
+        let user: UserId = request.signer();
+        let signer = if request.signer::<PeerKey>() == from { Signer::Peer(from) } else { Signer::User(user) };
+        let reply = match request.into_value().op {
+            Op::Lookup { vaults } => Reply::News(node.session.directory().briefing(user, bounded(&vaults)?)),
+            Op::Adverts { after } => {
+                let (news, last) = node.session.directory().adverts_after(after);
+                Reply::Adverts { news, last }
+            }
+            Op::Facts { after } => {
+                let (news, last) = node.session.directory().facts_after(after);
+                Reply::Facts { news, last }
+            }
+            Op::Learn(news) => {
+                bounded(&news)?;
+                // One invalid item ends it, so that a stranger cannot order thousands of checks.
+                news.into_iter().try_for_each(|item| node.session.learn(item).map(drop)).map_err(Denial::malformed)?;
+                Reply::Done
+            }
+            Op::Ttp(op) => Reply::Ttp(ttp::answer(node, from, signer, op).await?),
+            Op::Vault { vault, epoch, op } => return self.answer_vault(signer, vault, epoch, op, body).await,
+        };
+        Ok((reply, Bytes::new()))
+    }
+}
+
+fn bounded<T>(list: &[T]) -> Result<&[T], Denial> {
+    if list.len() > PAGE {
+        return Err(Denial::malformed(format!("it lists {} items, over the limit of {PAGE}", list.len())));
+    }
+    Ok(list)
+}
+
+fn open(frame: Result<Frame, FrameError>) -> Result<(Verified<Request>, Bytes), Denial> {
+    let frame = frame.map_err(Denial::malformed)?;
+    let signed = codec::decode::<Signed<Request>>(&frame.head).map_err(|error| {
+        if codec::decode::<Request>(&frame.head).is_ok() { Denial::Unsigned } else { Denial::malformed(error) }
+    })?;
+    match signed.verify() {
+        Ok(request) => Ok((request, frame.body)),
+        Err(Invalid::Signature) => Err(Denial::Unsigned),
+        Err(other) => Err(Denial::malformed(other)),
+    }
+}
+
+impl Service for Server {
+    fn answer(self: Arc<Self>, from: PeerKey, frame: Result<Frame, FrameError>) -> BoxFuture<'static, Frame> {
+        async move {
+            let (nonce, outcome) = match open(frame) {
+                Ok((request, body)) => (request.nonce, self.handle(from, request, body).await),
+                Err(denial) => (Nonce::default(), Err(denial)),
+            };
+            let (outcome, body) = match outcome {
+                Ok((reply, body)) => (Ok(reply), body),
+                Err(denial) => (Err(denial), Bytes::new()),
+            };
+            let head = codec::encode(&self.node.session.caller.key.sign(&Response { nonce, outcome }));
+            Frame { head: head.into(), body }
+        }
+        .boxed()
+    }
+
+    fn heard(&self, gossip: &[u8]) -> Verdict {
+        match codec::decode(gossip).map_err(Invalid::from).and_then(|news| self.node.session.learn(news)) {
+            Ok(true) => Verdict::New,
+            Ok(false) => Verdict::Old,
+            Err(_) => Verdict::Invalid,
+        }
+    }
+}

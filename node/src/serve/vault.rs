@@ -1,0 +1,167 @@
+//! Requests about one vault.
+
+use std::{ops::Range, sync::Arc};
+
+use bytes::Bytes;
+use shardkeep_protocol::{
+    fact::Subject,
+    id::{RecordId, StripeId, VaultId},
+    limits::{BLOCK, CALL_DEADLINE, MAX_SHARD},
+    log::Record,
+    placement::Placement,
+    quorum::{self, Fence},
+    signed::Signed,
+    wire::{Denial, Reply, VaultOp, VaultReply, VaultStatus},
+};
+use tokio::sync::OwnedSemaphorePermit;
+
+use super::{Server, Signer, authority::authorise, bounded};
+use crate::{
+    node::Holder,
+    repair,
+    store::{Cursor, ShardName, Source},
+};
+
+/// Shard bytes that count against the outbox until they are sent.
+struct Outgoing {
+    data: Vec<u8>,
+    _memory: OwnedSemaphorePermit,
+}
+
+impl AsRef<[u8]> for Outgoing {
+    fn as_ref(&self) -> &[u8] {
+        &self.data
+    }
+}
+
+impl Server {
+    /// The placement, if `epoch` is its epoch. A shard is the same at every epoch, so a read that
+    /// was under way when its node was replaced still completes.
+    fn placement(&self, vault: VaultId, epoch: u64, reading: bool) -> Result<Arc<Placement>, Denial> {
+        let directory = self.node.session.directory();
+        let placement = directory.placement(vault).ok_or(Denial::Behind)?;
+        match quorum::fence(placement.epoch, epoch) {
+            Fence::NodeBehind => Err(Denial::Behind),
+            Fence::CallerBehind if !reading => {
+                Err(directory.news_of(Subject::Vault(vault)).map_or(Denial::Behind, |n| Denial::Moved(n.into())))
+            }
+            _ => Ok(placement),
+        }
+    }
+
+    pub(super) async fn answer_vault(
+        &self,
+        signer: Signer,
+        vault: VaultId,
+        epoch: u64,
+        op: VaultOp,
+        body: Bytes,
+    ) -> Result<(Reply, Bytes), Denial> {
+        let node = &self.node;
+        let holder = node.holder.get().filter(|_| node.membership.is_admitted()).ok_or(Denial::NotAdmitted)?;
+        let placement = self.placement(vault, epoch, matches!(op, VaultOp::GetShard { .. }))?;
+        // Taken before the log is read, so that it never vouches for more than the reply holds.
+        let (store, standing) = (&holder.store, holder.store.standing(vault));
+        if !placement.sources().contains(&holder.id) {
+            return Err(Denial::NotHolder);
+        }
+        authorise(node, holder, &placement, signer, &op).await?;
+        let reply = match op {
+            VaultOp::GetShard { stripe, slot, blocks } => {
+                let (reply, data) = self.get_shard(holder, vault, ShardName { stripe, slot }, blocks).await?;
+                return Ok((Reply::Vault { standing, reply }, data));
+            }
+            VaultOp::PutShard { stripe, slot } => {
+                let group = placement.group(stripe.group).ok_or(Denial::NotHolder)?;
+                group.slots_of(holder.id).find(|own| *own == slot).ok_or(Denial::NotHolder)?;
+                let code = placement.code();
+                let stored = store.run(move |store| store.put(vault, code, stripe, slot, body.into())).await;
+                stored.inspect_err(|_| node.membership.beat.notify_one())?;
+                VaultReply::Stored
+            }
+            VaultOp::Append { records } => {
+                let Signer::User(user) = signer else { return Err(Denial::Forbidden) };
+                let reply = append(holder, placement, records, Source::User(user)).await?;
+                // A new holder may have read this log while the records were being written. The
+                // receipt stands only if none can have, which the unchanged epoch shows.
+                self.placement(vault, epoch, false)?;
+                reply
+            }
+            VaultOp::Holdings { stripes } => {
+                bounded(&stripes)?;
+                VaultReply::Holdings(store.run(move |store| store.holdings(vault, &stripes)).await?)
+            }
+            VaultOp::View { have } => store.run(move |store| store.view(&placement.vault, &have)).await?,
+            VaultOp::Records { ids } => {
+                bounded(&ids)?;
+                VaultReply::Records(store.run(move |store| store.records(vault, &ids)).await?)
+            }
+            VaultOp::Ids { from, after } => store.run(move |store| store.ids(vault, Cursor { store: from, after })).await?,
+            VaultOp::Status { heads } => VaultReply::Status(status(holder, &placement, heads).await?),
+        };
+        Ok((Reply::Vault { standing, reply }, Bytes::new()))
+    }
+
+    async fn get_shard(
+        &self,
+        holder: &Holder,
+        vault: VaultId,
+        name: ShardName,
+        blocks: Range<u32>,
+    ) -> Result<(VaultReply, Bytes), Denial> {
+        let size = blocks.len().saturating_mul(BLOCK).min(MAX_SHARD) as u32;
+        let memory = tokio::time::timeout(CALL_DEADLINE / 2, self.outbox.clone().acquire_many_owned(size)).await;
+        let _memory = memory.ok().and_then(Result::ok).ok_or(Denial::Busy)?;
+        match holder.store.run(move |store| store.get(vault, name, Some(&blocks))).await.map_err(Denial::from) {
+            Ok((proof, data)) => Ok((VaultReply::Shard(proof), Bytes::from_owner(Outgoing { data, _memory }))),
+            Err(denial) => {
+                if matches!(denial, Denial::Damaged) {
+                    holder.holdings.suspect_rot(vault);
+                }
+                Err(denial)
+            }
+        }
+    }
+}
+
+async fn append(
+    holder: &Holder,
+    placement: Arc<Placement>,
+    records: Vec<Signed<Record>>,
+    source: Source,
+) -> Result<VaultReply, Denial> {
+    bounded(&records)?;
+    let vault = placement.id();
+    let outcome = holder.store.run(move |store| {
+        let checked = records.into_iter().map(|record| record.check(&placement.vault));
+        let checked = checked.collect::<Result<Vec<_>, _>>().map_err(Denial::malformed)?;
+        store.append(&placement, &checked, source)?;
+        let stripes = checked.last().and_then(|record| record.commit()).iter().flat_map(|c| &c.stripes).map(|s| s.id()).collect::<Vec<StripeId>>();
+        Ok(VaultReply::Appended { holdings: store.holdings(vault, &stripes)? })
+    });
+    let outcome = outcome.await.map_err(Denial::from);
+    if matches!(outcome, Err(Denial::MissingParents)) {
+        holder.holdings.of(vault).compare_soon();
+    }
+    holder.holdings.repair_soon();
+    outcome
+}
+
+async fn status(holder: &Holder, placement: &Placement, heads: Vec<RecordId>) -> Result<VaultStatus, Denial> {
+    bounded(&heads)?;
+    let vault = placement.id();
+    let missing = holder.store.run(move |store| store.missing_records(vault, &heads)).await?;
+    let (state, holding) = (holder.store.state(vault), holder.holdings.of(vault));
+    if !missing.is_empty() {
+        holding.compare_soon();
+    }
+    let (repair_read, repair_written) = holding.repair_totals();
+    Ok(VaultStatus {
+        current: missing.is_empty() && state.slots == repair::slots_of(placement, holder.id),
+        stripes: state.stripes,
+        lacking: state.lacking,
+        bytes: state.bytes,
+        repair_read,
+        repair_written,
+    })
+}

@@ -1,0 +1,141 @@
+//! What this node should hold. The table `Lacking` always equals the committed stripes of its slots
+//! less the shards in the index, so repair never has to search.
+
+use std::{collections::BTreeSet, fs};
+
+use shardkeep_protocol::{
+    file::At,
+    id::{StripeId, VaultId},
+    limits::PAGE,
+    stripe::Stripe,
+    time::Timestamp,
+};
+
+use super::{
+    Result, ShardName, Store, VaultState,
+    index::{Key, Read, Table, Writer},
+    unless_missing,
+};
+
+pub(super) fn stripe_key(vault: VaultId, stripe: StripeId) -> Key {
+    Key::of(vault).and(stripe.as_bytes())
+}
+
+pub(super) fn commit_stripe(writer: &Writer, state: &mut VaultState, vault: VaultId, stripe: &Stripe) -> Result<()> {
+    let key = stripe_key(vault, stripe.id());
+    if !writer.contains(Table::Stripes, &key)? {
+        state.stripes += 1;
+        writer.put(Table::Stripes, &key, stripe)?;
+    }
+    review(writer, state, vault, stripe.id())
+}
+
+/// Brings one stripe's entry in `Lacking` up to date.
+pub(super) fn review(writer: &Writer, state: &mut VaultState, vault: VaultId, id: StripeId) -> Result<()> {
+    let key = stripe_key(vault, id);
+    let lacks = match writer.get::<Stripe>(Table::Stripes, &key)? {
+        Some(stripe) => !lacking_slots(writer, state, vault, &stripe)?.is_empty(),
+        None => false,
+    };
+    if !lacks {
+        state.lacking -= u64::from(writer.remove(Table::Lacking, &key)?);
+    } else if !writer.contains(Table::Lacking, &key)? {
+        state.lacking += 1;
+        writer.put(Table::Lacking, &key, &Timestamp::now())?;
+    }
+    Ok(())
+}
+
+fn lacking_slots(from: &impl Read, state: &VaultState, vault: VaultId, stripe: &Stripe) -> Result<Vec<u8>> {
+    let held = super::shards::held_slots(from, vault, stripe.id())?;
+    let own = state.slots.range((stripe.group, 0)..=(stripe.group, u8::MAX)).map(|(_, slot)| *slot);
+    Ok(own.filter(|slot| !held.contains(slot)).collect())
+}
+
+/// A committed stripe of which this node lacks shards.
+pub struct Lack {
+    pub stripe: Stripe,
+    pub slots: Vec<u8>,
+    pub since: Timestamp,
+}
+
+impl Store {
+    /// Takes on exactly `slots`. The shards of slots given up stay until [`Store::release`].
+    pub fn adopt(&self, vault: VaultId, slots: BTreeSet<(u16, u8)>) -> Result<()> {
+        self.change(vault, |writer, state| {
+            state.leaving = &(&state.leaving | &state.slots) - &slots;
+            state.slots = slots;
+            let mut after = None;
+            loop {
+                let page = writer.entries::<Stripe>(Table::Stripes, &Key::of(vault), after.as_deref(), PAGE)?;
+                for (_, stripe) in &page {
+                    review(writer, state, vault, stripe.id())?;
+                }
+                after = page.into_iter().next_back().map(|(key, _)| key);
+                if after.is_none() {
+                    return Ok(());
+                }
+            }
+        })
+    }
+
+    /// One page of the committed stripes, in order of id.
+    pub fn stripes(&self, vault: VaultId, after: Option<StripeId>) -> Result<Vec<Stripe>> {
+        let after = after.as_ref().map(|id| &id.as_bytes()[..]);
+        let page = self.index.read(|reader| reader.entries(Table::Stripes, &Key::of(vault), after, PAGE))?;
+        Ok(page.into_iter().map(|(_, stripe)| stripe).collect())
+    }
+
+    /// One page of what is lacking, in order of id.
+    pub fn lacking(&self, vault: VaultId, after: Option<StripeId>) -> Result<Vec<Lack>> {
+        let (state, after) = (self.state(vault), after.as_ref().map(|id| &id.as_bytes()[..]));
+        self.index.read(|reader| {
+            let mut lacks = Vec::new();
+            for (id, since) in reader.entries(Table::Lacking, &Key::of(vault), after, PAGE)? {
+                if let Some(stripe) = reader.get(Table::Stripes, &Key::of(vault).and(id))? {
+                    lacks.push(Lack { slots: lacking_slots(reader, &state, vault, &stripe)?, stripe, since });
+                }
+            }
+            Ok(lacks)
+        })
+    }
+
+    /// Erases the shards of the slots in `given_up`, and the whole vault if no slot is left. The
+    /// caller has made sure that the new holders have them.
+    pub fn release(&self, vault: VaultId, given_up: &BTreeSet<(u16, u8)>) -> Result<()> {
+        if self.state(vault).slots.is_empty() {
+            return self.erase_vault(vault);
+        }
+        let mut after = None;
+        loop {
+            let page = self.stripes(vault, after)?;
+            let Some(last) = page.last() else { break };
+            after = Some(last.id());
+            let of_stripe = |stripe: &Stripe| {
+                let (id, slots) = (stripe.id(), given_up.range((stripe.group, 0)..=(stripe.group, u8::MAX)));
+                slots.map(move |(_, slot)| ShardName { stripe: id, slot: *slot })
+            };
+            self.discard(vault, &page.iter().flat_map(of_stripe).collect::<Vec<_>>())?;
+        }
+        self.change(vault, |_, state| {
+            state.leaving = &state.leaving - given_up;
+            Ok(())
+        })
+    }
+
+    fn erase_vault(&self, vault: VaultId) -> Result<()> {
+        // It stops speaking for its old slots first. The arrival numbers go on, because other
+        // nodes keep cursors into them.
+        self.change(vault, |writer, state| {
+            *state = VaultState { synced: 0, arrivals: state.arrivals, bytes: state.bytes, ..VaultState::default() };
+            self.access.write().remove(&vault);
+            Table::OF_VAULTS.into_iter().try_for_each(|table| writer.remove_all(table, vault))
+        })?;
+        let folder = self.vault_folder(vault);
+        unless_missing(fs::remove_dir_all(&folder)).at(&folder)?;
+        self.change(vault, |_, state| {
+            state.bytes = 0;
+            Ok(())
+        })
+    }
+}

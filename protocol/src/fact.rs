@@ -1,0 +1,59 @@
+//! The TTP's lasting decisions. Every node keeps the latest fact on each subject, so any node can
+//! answer a look-up.
+
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    id::{NodeId, UserId, VaultId},
+    placement::Placement,
+    signed::Signable,
+};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Fact {
+    /// Its place in the order of all facts.
+    pub serial: u64,
+    pub body: FactBody,
+}
+
+impl Signable for Fact {
+    const DOMAIN: &'static str = "shardkeep 1 fact";
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum FactBody {
+    /// This user may store data.
+    Registration {
+        user: UserId,
+    },
+    Placement(std::sync::Arc<Placement>),
+    /// This node's earlier certificates are void.
+    Eviction {
+        node: NodeId,
+    },
+    /// This user should look at this vault. It grants nothing: only access records do.
+    Invitation {
+        user: UserId,
+        vault: VaultId,
+    },
+}
+
+/// What a fact is about. A later fact on the same subject replaces an earlier one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Subject {
+    User(UserId),
+    Vault(VaultId),
+    Eviction(NodeId),
+    Invitation(UserId, VaultId),
+}
+
+impl FactBody {
+    pub fn subject(&self) -> Subject {
+        match self {
+            Self::Registration { user, .. } => Subject::User(*user),
+            Self::Placement(placement) => Subject::Vault(placement.id()),
+            Self::Eviction { node } => Subject::Eviction(*node),
+            Self::Invitation { user, vault } => Subject::Invitation(*user, *vault),
+        }
+    }
+}

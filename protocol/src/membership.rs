@@ -1,0 +1,184 @@
+//! Who is in the swarm: the TTP's certificates, the nodes' adverts and the ready list.
+
+use std::{collections::BTreeMap, ops::Deref, sync::Arc, time::Duration};
+
+use libp2p::Multiaddr;
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    id::{NodeId, PeerKey, StoreId, TtpKey},
+    limits::{CLOCK_SKEW, MAX_ADDRESSES},
+    network::Network,
+    signed::{Invalid, Signable, Signed, Verified},
+    time::Timestamp,
+};
+
+/// The TTP's word that the program holding `peer` runs on the attested machine `node`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Certificate {
+    pub node: NodeId,
+    pub peer: PeerKey,
+    /// The serial of the TTP's latest fact at issue. A later eviction voids the certificate.
+    pub serial: u64,
+    pub issued: Timestamp,
+    pub expires: Timestamp,
+}
+
+impl Signable for Certificate {
+    const DOMAIN: &'static str = "shardkeep 1 certificate";
+}
+
+/// A TTP's word that the program holding `peer` is that TTP.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Office {
+    pub peer: PeerKey,
+    pub issued: Timestamp,
+}
+
+impl Signable for Office {
+    const DOMAIN: &'static str = "shardkeep 1 office";
+}
+
+/// What a storage node says of its disk.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Storage {
+    pub certificate: Signed<Certificate>,
+    pub store: StoreId,
+    pub free: u64,
+    /// Why it takes no new shards, if it does not.
+    pub unready: Option<String>,
+}
+
+/// How to reach a program and what it offers, signed with its peer key.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Advert {
+    /// Counts up within one run.
+    pub sequence: u64,
+    pub addresses: Vec<Multiaddr>,
+    pub storage: Option<Storage>,
+    pub office: Option<Signed<Office>>,
+}
+
+impl Signable for Advert {
+    const DOMAIN: &'static str = "shardkeep 1 advert";
+}
+
+impl Signed<Advert> {
+    pub fn check(self, network: &Network) -> Result<Peer, Invalid> {
+        let advert = self.verify()?;
+        let key: PeerKey = advert.signer();
+        let certificate = advert
+            .storage
+            .as_ref()
+            .map(|storage| storage.certificate.clone());
+        let certificate = certificate
+            .map(|signed| network.endorsed(signed))
+            .transpose()?;
+        let office = advert
+            .office
+            .clone()
+            .map(|signed| network.endorsed(signed))
+            .transpose()?;
+        let named = [
+            certificate.as_ref().map(|c| c.peer),
+            office.as_ref().map(|o| o.peer),
+        ];
+        if named == [None, None] || named.into_iter().flatten().any(|peer| peer != key) {
+            return Err(Invalid::Signer("the peer that its certificate names"));
+        }
+        if advert.addresses.len() > MAX_ADDRESSES {
+            return Err(Invalid::Content("it lists too many addresses"));
+        }
+        Ok(Peer {
+            key,
+            certificate: certificate.map(Verified::into_value),
+            office: office.map(|office| (office.signer(), office.issued)),
+            advert,
+        })
+    }
+}
+
+/// A program that a TTP of this network vouched for at some time. It may be read from.
+#[derive(Clone, Debug)]
+pub struct Peer {
+    pub key: PeerKey,
+    pub advert: Verified<Advert>,
+    pub certificate: Option<Certificate>,
+    pub office: Option<(TtpKey, Timestamp)>,
+}
+
+impl Peer {
+    pub fn node(&self) -> Option<NodeId> {
+        self.certificate
+            .as_ref()
+            .map(|certificate| certificate.node)
+    }
+}
+
+/// A node whose certificate is current and not voided. Only these are sent shards.
+#[derive(Clone, Debug)]
+pub struct Member(Arc<Peer>);
+
+impl Member {
+    /// The directory calls this, after it has ruled out an eviction.
+    pub(crate) fn check(peer: Arc<Peer>, now: Timestamp) -> Result<Self, NotMember> {
+        let certificate = peer.certificate.as_ref().ok_or(NotMember::Unknown)?;
+        let whole_seconds = |span: Duration| Duration::from_secs(span.as_secs());
+        if now.since(certificate.expires) > CLOCK_SKEW {
+            return Err(NotMember::Expired(whole_seconds(
+                now.since(certificate.expires),
+            )));
+        }
+        if certificate.issued.since(now) > CLOCK_SKEW {
+            return Err(NotMember::Skew(whole_seconds(
+                certificate.issued.since(now),
+            )));
+        }
+        Ok(Self(peer))
+    }
+}
+
+impl Deref for Member {
+    type Target = Peer;
+
+    fn deref(&self) -> &Peer {
+        &self.0
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum NotMember {
+    #[error("it has shown no certificate")]
+    Unknown,
+    #[error("it was evicted")]
+    Evicted,
+    #[error("its certificate expired {} ago by this machine's clock", humantime::format_duration(*.0))]
+    Expired(Duration),
+    #[error("this machine's clock is at least {} behind the TTP's; set it right", humantime::format_duration(*.0))]
+    Skew(Duration),
+}
+
+/// The members that the TTP hears from and that keep attesting.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct ReadyList {
+    pub number: u64,
+    pub members: BTreeMap<NodeId, Listing>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Listing {
+    /// Its current run, by which others notice that their copy of its advert is stale.
+    pub peer: PeerKey,
+    /// Whether it takes new data. If not, it still serves what it holds.
+    pub ready: bool,
+}
+
+impl Signable for ReadyList {
+    const DOMAIN: &'static str = "shardkeep 1 ready list";
+}
+
+impl ReadyList {
+    pub fn is_live(&self, node: &NodeId) -> bool {
+        self.members.contains_key(node)
+    }
+}

@@ -1,0 +1,169 @@
+//! Signed calls: each request is bound to its connection, and each response to its request.
+
+use std::fmt;
+
+use bytes::Bytes;
+use futures::{StreamExt, stream::FuturesUnordered};
+use libp2p::Multiaddr;
+use tokio::time::{Instant, sleep_until};
+
+use super::{Connection, Endpoint, Frame, NetError};
+use crate::{
+    codec,
+    directory::{Directory, News},
+    id::{NetworkId, Nonce, PeerKey, VaultId},
+    limits::{CALL_DEADLINE, DIAL_DEADLINE},
+    membership::NotMember,
+    signed::{Signed, SigningKey},
+    wire::{Denial, Op, Reply, Request, Response},
+};
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum CallError {
+    #[error(transparent)]
+    Net(#[from] NetError),
+    #[error(transparent)]
+    Denied(#[from] Denial),
+    #[error(transparent)]
+    NotMember(#[from] NotMember),
+    #[error("it has not caught up yet")]
+    CatchingUp,
+    /// The node answered, and the answer is provably wrong.
+    #[error("it sent {0}")]
+    Lied(&'static str),
+}
+
+impl CallError {
+    pub const WRONG_REPLY: Self = Self::Lied("a reply that does not fit the request");
+}
+
+/// No node of the network answered.
+#[derive(Clone, Debug, thiserror::Error)]
+pub struct Unreachable(Vec<(Multiaddr, CallError)>);
+
+impl fmt::Display for Unreachable {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("no node of the network answers")?;
+        for (index, (address, error)) in self.0.iter().take(3).enumerate() {
+            write!(
+                f,
+                "{} {address}: {error}",
+                if index == 0 { ':' } else { ';' }
+            )?;
+        }
+        Ok(())
+    }
+}
+
+/// Makes requests under one key: a user's, or a node's peer key.
+#[derive(Clone)]
+pub struct Caller {
+    pub endpoint: Endpoint,
+    pub network: NetworkId,
+    pub key: SigningKey,
+}
+
+impl Caller {
+    /// The request for `op` on the connection to `to`.
+    pub fn request(&self, to: PeerKey, op: Op) -> Request {
+        let (network, from) = (self.network, self.endpoint.peer());
+        Request {
+            network,
+            from,
+            to,
+            nonce: Nonce::random(),
+            op,
+        }
+    }
+
+    pub async fn call(
+        &self,
+        to: &Connection,
+        op: Op,
+        body: Bytes,
+    ) -> Result<(Reply, Bytes), CallError> {
+        let request = self.request(to.peer, op);
+        let head = codec::encode(&self.key.sign(&request)).into();
+        let frame = to.exchange(Frame { head, body }).await?;
+        let response = codec::decode::<Signed<Response>>(&frame.head)
+            .ok()
+            .and_then(|signed| signed.verify().ok())
+            .filter(|response| response.signer::<PeerKey>() == to.peer)
+            .ok_or(CallError::Lied("a response that it did not sign"))?
+            .into_value();
+        match response.outcome {
+            // A node that could not read the request cannot know its nonce.
+            Err(denial) => Err(denial.into()),
+            Ok(_) if response.nonce != request.nonce => {
+                Err(CallError::Lied("a response to another request"))
+            }
+            Ok(reply) => Ok((reply, frame.body)),
+        }
+    }
+
+    /// Asks whoever is at `address` for news. The answer is worth only its own signatures.
+    pub async fn lookup(
+        &self,
+        address: &Multiaddr,
+        vaults: &[VaultId],
+    ) -> Result<Vec<News>, CallError> {
+        let connection = self.endpoint.dial(address).await?;
+        match self
+            .call(
+                &connection,
+                Op::Lookup {
+                    vaults: vaults.to_vec(),
+                },
+                Bytes::new(),
+            )
+            .await?
+        {
+            (Reply::News(news), _) => Ok(news),
+            _ => Err(CallError::WRONG_REPLY),
+        }
+    }
+
+    /// Builds a directory from the first node that answers, among `addresses` and what mDNS finds.
+    pub async fn bootstrap(
+        &self,
+        addresses: &[Multiaddr],
+        mdns: bool,
+    ) -> Result<Directory, Unreachable> {
+        const STAGGER: std::time::Duration = std::time::Duration::from_millis(150);
+        let mut waiting = addresses.to_vec();
+        waiting.sort_by_key(super::transport::rank);
+        waiting.reverse();
+        let mut discovered = self.endpoint.discovered();
+        discovered.mark_changed();
+        let (mut attempts, mut failures) = (FuturesUnordered::new(), Vec::new());
+        let mut end = Instant::now() + CALL_DEADLINE;
+        loop {
+            attempts.extend(waiting.pop().map(|address| async move {
+                let news = self.lookup(&address, &[]).await;
+                (address, news.and_then(|news| self.directory_from(news)))
+            }));
+            if attempts.is_empty() && !mdns {
+                return Err(Unreachable(failures));
+            }
+            tokio::select! {
+                Some((address, outcome)) = attempts.next() => match outcome {
+                    Ok(directory) => return Ok(directory),
+                    Err(error) => {
+                        if waiting.is_empty() && matches!(error, CallError::Net(NetError::Refused)) {
+                            end = end.min(Instant::now() + DIAL_DEADLINE / 4);
+                        }
+                        failures.push((address, error));
+                    }
+                },
+                Ok(()) = discovered.changed(), if mdns => waiting.extend(discovered.borrow().iter().cloned()),
+                () = tokio::time::sleep(STAGGER), if !waiting.is_empty() => {}
+                () = sleep_until(end) => return Err(Unreachable(failures)),
+            }
+        }
+    }
+
+    fn directory_from(&self, news: Vec<News>) -> Result<Directory, CallError> {
+        Directory::from_news(self.network, news)
+            .ok_or(CallError::Lied("no charter of this network"))
+    }
+}

@@ -1,0 +1,292 @@
+//! Getting parts of a stripe's shards, for a reader or for repair.
+//!
+//! Each part is first asked of the node that holds it. If one fails or is late, the same columns of
+//! any k shards are fetched instead and decoded. Every byte is checked before it is used.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    fmt,
+    ops::Range,
+};
+
+use bytes::Bytes;
+use futures::{StreamExt, stream::FuturesUnordered};
+use tokio::time::{Instant, sleep_until};
+
+use super::{CallError, Session};
+use crate::{
+    id::NodeId,
+    limits::BLOCK,
+    placement::Placement,
+    stripe::{self, StripeRef},
+    wire::Denial,
+};
+
+/// What went wrong at each node.
+#[derive(Clone, Debug, Default)]
+pub struct Faults(pub BTreeMap<NodeId, CallError>);
+
+impl fmt::Display for Faults {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut by_cause = BTreeMap::<String, Vec<&NodeId>>::new();
+        for (node, error) in &self.0 {
+            by_cause.entry(error.to_string()).or_default().push(node);
+        }
+        let causes = by_cause
+            .into_iter()
+            .map(|(why, nodes)| format!("{}: {why}", crate::id::list(nodes)));
+        f.write_str(&causes.collect::<Vec<_>>().join("; "))
+    }
+}
+
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("only {found} of the {needed} shards needed are available, {} short ({faults})", needed - found)]
+pub struct Shortfall {
+    pub found: usize,
+    pub needed: usize,
+    pub faults: Faults,
+}
+
+/// One place to get one shard.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Source {
+    previous: bool,
+    index: usize,
+    node: NodeId,
+}
+
+struct Fetch {
+    source: Source,
+    blocks: Range<u32>,
+    started: Instant,
+    state: State,
+}
+
+enum State {
+    Waiting,
+    Late,
+    Failed,
+    Done(Bytes),
+}
+
+impl Fetch {
+    fn covers(&self, blocks: &Range<u32>) -> bool {
+        self.blocks.start <= blocks.start && blocks.end <= self.blocks.end
+    }
+
+    fn is_hopeful(&self) -> bool {
+        matches!(self.state, State::Waiting | State::Done(_))
+    }
+
+    fn data(&self, blocks: &Range<u32>) -> Option<Bytes> {
+        let State::Done(data) = &self.state else {
+            return None;
+        };
+        self.covers(blocks).then(|| cut(data, &self.blocks, blocks))
+    }
+}
+
+/// The part `inner` of `data`, which holds the blocks `outer`.
+fn cut(data: &Bytes, outer: &Range<u32>, inner: &Range<u32>) -> Bytes {
+    let offset = |block: u32| data.len().min((block - outer.start) as usize * BLOCK);
+    data.slice(offset(inner.start)..offset(inner.end))
+}
+
+/// The decisions of one gather, apart from the waiting.
+struct Gather<'a> {
+    needed: usize,
+    wanted: &'a [(usize, Range<u32>)],
+    /// The blocks that span all that is wanted.
+    columns: Range<u32>,
+    sources: Vec<Source>,
+    fetches: Vec<Fetch>,
+}
+
+impl Gather<'_> {
+    /// The next fetch to start, if any is needed and possible.
+    fn next(&self, promising: impl Fn(NodeId) -> bool) -> Option<(Source, Range<u32>)> {
+        let open = |source: &&Source, blocks: &Range<u32>| {
+            let mut earlier = self.fetches.iter().filter(|fetch| fetch.source == **source);
+            earlier.all(|fetch| fetch.is_hopeful() && !fetch.covers(blocks))
+        };
+        let hopeful = |blocks: &Range<u32>| -> BTreeSet<usize> {
+            let covering = self
+                .fetches
+                .iter()
+                .filter(|f| f.is_hopeful() && f.covers(blocks));
+            covering.map(|fetch| fetch.source.index).collect()
+        };
+        let uncovered = || {
+            self.wanted
+                .iter()
+                .filter(|(index, blocks)| !hopeful(blocks).contains(index))
+        };
+        let direct = |(index, blocks): &(usize, Range<u32>)| {
+            let mut own = self
+                .sources
+                .iter()
+                .filter(|s| s.index == *index && open(s, blocks));
+            own.find(|source| promising(source.node))
+                .map(|source| (*source, blocks.clone()))
+        };
+        let first = uncovered().next()?;
+        if uncovered().all(|part| direct(part).is_some()) {
+            return direct(first);
+        }
+        let have = hopeful(&self.columns);
+        let others = self
+            .sources
+            .iter()
+            .filter(|s| !have.contains(&s.index) && open(s, &self.columns));
+        let best = others.min_by_key(|source| (!promising(source.node), **source))?;
+        (have.len() < self.needed).then(|| (*best, self.columns.clone()))
+    }
+
+    fn direct(&self) -> Option<Vec<Bytes>> {
+        let part = |(index, blocks): &(usize, Range<u32>)| {
+            self.fetches
+                .iter()
+                .filter(|f| f.source.index == *index)
+                .find_map(|f| f.data(blocks))
+        };
+        self.wanted.iter().map(part).collect()
+    }
+
+    fn decodable(&self) -> BTreeMap<usize, Bytes> {
+        self.fetches
+            .iter()
+            .filter_map(|f| Some((f.source.index, f.data(&self.columns)?)))
+            .collect()
+    }
+}
+
+impl Session {
+    /// Returns the `wanted` blocks of the `wanted` shards of `stripe`, in that order, and the number
+    /// of bytes that it fetched to get them.
+    pub async fn gather(
+        &self,
+        placement: &Placement,
+        stripe: &StripeRef,
+        wanted: &[(usize, Range<u32>)],
+    ) -> Result<(Vec<Bytes>, usize), Shortfall> {
+        let code = placement.code();
+        let start = wanted
+            .iter()
+            .map(|(_, blocks)| blocks.start)
+            .min()
+            .unwrap_or(0);
+        let end = wanted
+            .iter()
+            .map(|(_, blocks)| blocks.end)
+            .max()
+            .unwrap_or(0);
+        let sources = sources(placement, stripe);
+        let mut plan = Gather {
+            needed: code.data(),
+            wanted,
+            columns: start..end,
+            sources,
+            fetches: Vec::new(),
+        };
+        let (mut pending, mut faults, mut fetched) =
+            (FuturesUnordered::new(), Faults::default(), 0);
+        loop {
+            if let Some(parts) = plan.direct() {
+                return Ok((parts, fetched));
+            }
+            let mut shards = plan.decodable();
+            let found = shards.len();
+            let indexes: Vec<_> = wanted.iter().map(|(index, _)| *index).collect();
+            if found >= code.data() && stripe::restore(code, &mut shards, &indexes).is_ok() {
+                let part = |(index, blocks): &(usize, _)| {
+                    Some(cut(shards.get(index)?, &plan.columns, blocks))
+                };
+                if let Some(parts) = wanted.iter().map(part).collect() {
+                    return Ok((parts, fetched));
+                }
+            }
+            while let Some((source, blocks)) = plan.next(|node| self.is_promising(node)) {
+                let (number, slot) = (plan.fetches.len(), stripe.slot_of(code, source.index));
+                let fetch = self.get_shard(source.node, placement, stripe, slot, blocks.clone());
+                pending.push(async move { (number, fetch.await) });
+                plan.fetches.push(Fetch {
+                    source,
+                    blocks,
+                    started: Instant::now(),
+                    state: State::Waiting,
+                });
+            }
+            let waiting = plan
+                .fetches
+                .iter()
+                .position(|fetch| matches!(fetch.state, State::Waiting));
+            let due = waiting.map(|oldest| plan.fetches[oldest].started + self.health.patience());
+            let (number, outcome) = tokio::select! {
+                biased;
+                done = pending.next() => match done {
+                    Some(done) => done,
+                    None => return Err(Shortfall { found: found.min(code.data()), needed: code.data(), faults }),
+                },
+                () = sleep_until(due.unwrap_or_else(Instant::now)), if due.is_some() => {
+                    if let Some(fetch) = waiting.and_then(|oldest| plan.fetches.get_mut(oldest)) {
+                        fetch.state = State::Late;
+                        self.health.suspect(fetch.source.node);
+                    }
+                    continue;
+                }
+            };
+            let fetch = &mut plan.fetches[number];
+            fetch.state = match outcome {
+                Ok(data) => {
+                    self.health
+                        .delivered(fetch.source.node, fetch.started.elapsed());
+                    fetched += data.len();
+                    State::Done(data)
+                }
+                Err(error) => {
+                    self.note_failure(fetch.source, &error);
+                    if !fetch.source.previous {
+                        faults.0.insert(fetch.source.node, error);
+                    }
+                    State::Failed
+                }
+            };
+        }
+    }
+
+    fn note_failure(&self, source: Source, error: &CallError) {
+        match error {
+            // It says nothing about the node's other shards.
+            CallError::Denied(Denial::Lacking) => {}
+            CallError::Net(_) | CallError::Lied(_) | CallError::Denied(Denial::Damaged)
+                if !source.previous =>
+            {
+                self.health.blame(source.node);
+            }
+            _ => self.health.suspect(source.node),
+        }
+    }
+}
+
+fn sources(placement: &Placement, stripe: &StripeRef) -> Vec<Source> {
+    let slots = placement
+        .group(stripe.group)
+        .into_iter()
+        .flat_map(|group| (0..=u8::MAX).zip(&group.slots));
+    let of_slot = |(number, slot): (u8, &crate::placement::Slot)| {
+        let index = stripe.index_of(placement.code(), number);
+        let tenures = [
+            Some((false, slot.holder)),
+            slot.previous.map(|tenure| (true, tenure)),
+        ];
+        tenures
+            .into_iter()
+            .flatten()
+            .map(move |(previous, tenure)| Source {
+                previous,
+                index,
+                node: tenure.node,
+            })
+    };
+    slots.flat_map(of_slot).collect()
+}

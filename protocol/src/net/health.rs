@@ -1,0 +1,74 @@
+//! Which nodes have let this program down, so that each costs it one wait and not one a stripe.
+
+use std::{
+    collections::{BTreeSet, HashMap},
+    time::{Duration, Instant},
+};
+
+use parking_lot::Mutex;
+
+use crate::id::NodeId;
+
+/// The least that a shard may take before others are asked in its place.
+const PATIENCE: Duration = Duration::from_millis(400);
+
+pub struct Health {
+    /// How long a suspicion lasts if nothing clears it.
+    memory: Duration,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    suspects: HashMap<NodeId, Instant>,
+    /// Those that were unreachable or sent wrong bytes, as opposed to slow.
+    faulty: BTreeSet<NodeId>,
+    /// A moving average of the time that shards take.
+    latency: Duration,
+}
+
+impl Health {
+    pub fn new(memory: Duration) -> Self {
+        Self {
+            memory,
+            state: Mutex::default(),
+        }
+    }
+
+    pub fn is_suspect(&self, node: NodeId) -> bool {
+        self.state
+            .lock()
+            .suspects
+            .get(&node)
+            .is_some_and(|since| since.elapsed() < self.memory)
+    }
+
+    /// Uses `node` only as a last resort from now on.
+    pub fn suspect(&self, node: NodeId) {
+        self.state.lock().suspects.insert(node, Instant::now());
+    }
+
+    /// Suspects `node`, and marks it as worth reporting to the TTP.
+    pub fn blame(&self, node: NodeId) {
+        self.suspect(node);
+        self.state.lock().faulty.insert(node);
+    }
+
+    pub fn take_faulty(&self) -> BTreeSet<NodeId> {
+        std::mem::take(&mut self.state.lock().faulty)
+    }
+
+    /// It grows with the time that shards take, so that a slow link is not taken for slow nodes.
+    pub fn patience(&self) -> Duration {
+        PATIENCE.max(4 * self.state.lock().latency)
+    }
+
+    pub fn delivered(&self, node: NodeId, took: Duration) {
+        let prompt = took < self.patience();
+        let mut state = self.state.lock();
+        state.latency = (state.latency * 7 + took) / 8;
+        if prompt {
+            state.suspects.remove(&node);
+        }
+    }
+}

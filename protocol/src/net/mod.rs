@@ -1,0 +1,26 @@
+//! The network, from the bottom up: libp2p transports, framed streams, signed calls, and a session
+//! that knows the swarm and can read a stripe from it. This is the only impure part of the crate.
+
+mod behaviour;
+mod caller;
+mod connection;
+mod driver;
+mod endpoint;
+mod frame;
+mod gather;
+mod health;
+mod session;
+mod tls;
+mod transport;
+
+pub use libp2p::Multiaddr;
+
+pub use self::{
+    caller::{CallError, Caller, Unreachable},
+    connection::Connection,
+    endpoint::{Endpoint, NetError, Options, Service, Verdict},
+    frame::{Frame, FrameError},
+    gather::{Faults, Shortfall},
+    health::Health,
+    session::{Answer, Session},
+};

@@ -1,0 +1,214 @@
+//! What makes a network: its root key, the charter that the root signs, and the file that tells a
+//! newcomer where to find it.
+
+use std::{path::Path, time::Duration};
+
+use libp2p::Multiaddr;
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    attest::{ApprovalKey, ApprovalPublic},
+    cipher::Secret,
+    file::{self, FileError},
+    id::{NetworkId, TtpKey, UserId},
+    signed::{Invalid, Signable, Signed, SigningKey, Verified},
+};
+
+/// `network.toml`. It holds nothing secret.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct NetworkFile {
+    pub version: u32,
+    pub root: NetworkId,
+    /// Addresses of any nodes. They carry no peer id, because peer keys change at every start.
+    #[serde(default)]
+    pub bootstrap: Vec<Multiaddr>,
+    /// Whether to look for nodes on the local network as well.
+    #[serde(default)]
+    pub mdns: bool,
+}
+
+impl NetworkFile {
+    pub const VERSION: u32 = 1;
+
+    pub fn load(path: &Path) -> Result<Self, FileError> {
+        let network: Self = file::read_toml(path)?;
+        if network.version != Self::VERSION {
+            let why = format!("version {} needs a newer program", network.version);
+            return Err(FileError::invalid(path, why));
+        }
+        if network.bootstrap.is_empty() && !network.mdns {
+            let why =
+                "it gives no way to find a node: list `bootstrap` addresses or set `mdns = true`";
+            return Err(FileError::invalid(path, why));
+        }
+        Ok(network)
+    }
+
+    pub fn save(&self, path: &Path) -> Result<(), FileError> {
+        let text = toml::to_string_pretty(self).map_err(|why| FileError::invalid(path, why))?;
+        file::replace(path, text.as_bytes(), 0o644)
+    }
+}
+
+/// The periods that every node and client of a network must agree on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Timers {
+    /// How long a certificate lasts.
+    #[serde(with = "humantime_serde")]
+    pub certificate: Duration,
+    /// How often a node attests again.
+    #[serde(with = "humantime_serde")]
+    pub reattest: Duration,
+    /// The silence after which a node leaves the ready list.
+    #[serde(with = "humantime_serde")]
+    pub offline: Duration,
+    /// The silence after which a node's slots go to another.
+    #[serde(with = "humantime_serde")]
+    pub replace: Duration,
+    /// How long a node may serve others than the owner after comparing access records.
+    #[serde(with = "humantime_serde")]
+    pub lease: Duration,
+    /// How long deleted stripes wait before they are erased.
+    #[serde(with = "humantime_serde")]
+    pub trash: Duration,
+    /// How often a node reads back all that it stores.
+    #[serde(with = "humantime_serde")]
+    pub scrub: Duration,
+    /// How often the TTP audits each vault.
+    #[serde(with = "humantime_serde")]
+    pub audit: Duration,
+}
+
+impl Timers {
+    pub fn load(path: &Path) -> Result<Self, FileError> {
+        let timers: Self = file::read_toml(path)?;
+        let Self {
+            certificate,
+            reattest,
+            offline,
+            replace,
+            lease,
+            trash,
+            scrub,
+            audit,
+        } = timers;
+        let sensible = Duration::from_secs(1)..=Duration::from_secs(10 * 365 * 24 * 3600);
+        let all = [
+            certificate,
+            reattest,
+            offline,
+            replace,
+            lease,
+            trash,
+            scrub,
+            audit,
+        ];
+        if !all.iter().all(|period| sensible.contains(period)) {
+            return Err(FileError::invalid(
+                path,
+                "each period must be from a second to ten years",
+            ));
+        }
+        if replace <= offline || certificate < 2 * reattest {
+            let why = "`replace` must be longer than `offline`, and `certificate` twice `reattest` or more";
+            return Err(FileError::invalid(path, why));
+        }
+        Ok(timers)
+    }
+}
+
+impl Default for Timers {
+    fn default() -> Self {
+        const DAY: u64 = 24 * 3600;
+        Self {
+            certificate: Duration::from_secs(DAY),
+            reattest: Duration::from_secs(300),
+            offline: Duration::from_secs(30),
+            replace: Duration::from_secs(3600),
+            lease: Duration::from_secs(30),
+            trash: Duration::from_secs(7 * DAY),
+            scrub: Duration::from_secs(14 * DAY),
+            audit: Duration::from_secs(DAY),
+        }
+    }
+}
+
+/// The root's word on who runs the network. The highest serial is in force.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Charter {
+    pub serial: u64,
+    pub ttps: Vec<TtpKey>,
+    /// The keys that may give orders to a TTP, so that the root can stay offline.
+    pub operators: Vec<UserId>,
+    /// The key under which nodes seal their storage keys.
+    pub approval: ApprovalPublic,
+    pub timers: Timers,
+}
+
+impl Signable for Charter {
+    const DOMAIN: &'static str = "shardkeep 1 charter";
+}
+
+impl Signed<Charter> {
+    pub fn check(self, network: NetworkId) -> Result<Network, Invalid> {
+        let charter = self.verify()?;
+        if charter.signer::<NetworkId>() != network {
+            return Err(Invalid::Signer("this network's root"));
+        }
+        Ok(Network {
+            id: network,
+            charter,
+        })
+    }
+}
+
+/// A charter that the root of this network signed.
+#[derive(Clone, Debug)]
+pub struct Network {
+    pub id: NetworkId,
+    pub charter: Verified<Charter>,
+}
+
+impl Network {
+    /// Checks that one of this network's TTPs signed `signed`.
+    pub fn endorsed<T: Signable>(&self, signed: Signed<T>) -> Result<Verified<T>, Invalid> {
+        let verified = signed.verify()?;
+        if !self.charter.ttps.contains(&verified.signer()) {
+            return Err(Invalid::Signer("a TTP of this network"));
+        }
+        Ok(verified)
+    }
+}
+
+/// The secret behind the root's recovery phrase.
+pub struct Root(pub Secret);
+
+impl Root {
+    pub fn signing(&self) -> SigningKey {
+        SigningKey::from_seed(self.0.derive("shardkeep 1 root signing", b"").expose())
+    }
+
+    /// The seed of the approval key. TTPs get a copy; the root can always derive it again.
+    pub fn approval_seed(&self) -> Secret {
+        self.0.derive("shardkeep 1 approval", b"")
+    }
+
+    pub fn charter(
+        &self,
+        serial: u64,
+        ttps: Vec<TtpKey>,
+        operators: Vec<UserId>,
+        timers: Timers,
+    ) -> Signed<Charter> {
+        let approval = ApprovalKey::from_seed(self.approval_seed().expose()).public();
+        self.signing().sign(&Charter {
+            serial,
+            ttps,
+            operators,
+            approval,
+            timers,
+        })
+    }
+}

@@ -1,0 +1,117 @@
+//! When a write has succeeded, when a read has heard enough, and when a new holder has caught up.
+//!
+//! A write is on at least m+1 of the k+m slots, so any k slots include one that knows of it. That
+//! stays true across replacements because a holder acknowledges a write only at the epoch that it
+//! knows, and a new holder counts only after k slots, told of its epoch, have given it their logs.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    id::{NodeId, StoreId},
+    placement::{Group, Placement, Slot, Tenure},
+    stripe::Code,
+};
+
+/// What a node says of itself in every answer about a vault.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Standing {
+    pub store: StoreId,
+    /// The last epoch at which it caught up with the log.
+    pub synced: u64,
+}
+
+impl Standing {
+    /// Whether the node that says this, and has `tenure`, counts toward quorums.
+    pub fn fills(&self, tenure: &Tenure) -> bool {
+        self.store == tenure.store && self.synced >= tenure.since
+    }
+}
+
+/// The nodes that answered at one epoch.
+pub type Answers = BTreeMap<NodeId, Standing>;
+
+fn answered(answers: &Answers, tenure: &Tenure) -> bool {
+    answers
+        .get(&tenure.node)
+        .is_some_and(|standing| standing.fills(tenure))
+}
+
+/// The slots of `group` whose holders answered and count.
+pub fn counted(group: &Group, answers: &Answers) -> Vec<u8> {
+    let slots = (0..=u8::MAX).zip(&group.slots);
+    slots
+        .filter(|(_, slot)| answered(answers, &slot.holder))
+        .map(|(index, _)| index)
+        .collect()
+}
+
+/// The fewest slots that a write can settle for.
+pub fn write_size(code: Code) -> usize {
+    code.data().max(code.parity()) + 1
+}
+
+/// How many more nodes can be lost, whichever they are, with k of `slots` left. `None` if fewer
+/// than k are left already.
+pub fn tolerance(code: Code, group: &Group, slots: &[u8]) -> Option<usize> {
+    let mut spare = slots.len().checked_sub(code.data())?;
+    let mut shares = BTreeMap::<NodeId, usize>::new();
+    for slot in slots {
+        *shares
+            .entry(group.slots.get(usize::from(*slot))?.holder.node)
+            .or_default() += 1;
+    }
+    let mut shares: Vec<_> = shares.into_values().collect();
+    shares.sort_unstable();
+    let losable = shares.into_iter().rev().map_while(|share| {
+        spare = spare.checked_sub(share)?;
+        Some(())
+    });
+    Some(losable.count())
+}
+
+/// Whether something that is durable in `slots` may be acknowledged.
+pub fn is_written(code: Code, group: &Group, slots: &[u8]) -> bool {
+    slots.len() >= write_size(code) && tolerance(code, group, slots) >= Some(1)
+}
+
+/// Whether these answers together know of every acknowledged record.
+pub fn is_read(placement: &Placement, answers: &Answers) -> bool {
+    counted(placement.log_group(), answers).len() >= placement.code().data()
+}
+
+/// Whether these answers also prove that no later placement has taken effect. A replacement needs
+/// k slots that know of it, and any m+1 slots include one of those.
+pub fn is_current(placement: &Placement, answers: &Answers) -> bool {
+    counted(placement.log_group(), answers).len() > placement.code().parity()
+}
+
+/// Whether a node that has the logs behind `answers` knows of every record acknowledged before the
+/// epoch `since`. A slot that changed hands at or after `since` can be spoken for by its previous
+/// holder, which saw all that the slot acknowledged until then.
+pub fn is_caught_up(placement: &Placement, since: u64, answers: &Answers) -> bool {
+    let witnessed = |slot: &&Slot| {
+        let previous = slot.previous.filter(|_| slot.holder.since >= since);
+        answered(answers, &slot.holder) || previous.is_some_and(|p| answered(answers, &p))
+    };
+    placement.log_group().slots.iter().filter(witnessed).count() >= placement.code().data()
+}
+
+/// How a request made at one epoch relates to the placement that a node knows.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fence {
+    Open,
+    /// The caller must learn the node's placement and ask again.
+    CallerBehind,
+    /// The node must be told the caller's placement first.
+    NodeBehind,
+}
+
+pub fn fence(known: u64, asked: u64) -> Fence {
+    match asked.cmp(&known) {
+        std::cmp::Ordering::Less => Fence::CallerBehind,
+        std::cmp::Ordering::Equal => Fence::Open,
+        std::cmp::Ordering::Greater => Fence::NodeBehind,
+    }
+}

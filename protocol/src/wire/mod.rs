@@ -1,0 +1,90 @@
+//! The messages between programs. Each stream carries one signed request and one signed response.
+//!
+//! A request names the peer keys at both ends of its connection, and those keys exist only in the
+//! memory of two running programs, so a copy is of no use anywhere else.
+
+mod denial;
+mod ttp;
+mod vault;
+
+use serde::{Deserialize, Serialize};
+
+pub use self::{
+    denial::Denial,
+    ttp::{MemberReport, MemberState, Order, Pulse, TtpOp, TtpReply},
+    vault::{VaultOp, VaultReply, VaultStatus},
+};
+use crate::{
+    directory::News,
+    id::{NetworkId, NodeId, Nonce, PeerKey, VaultId},
+    quorum::Standing,
+    signed::Signable,
+};
+
+/// Signed by a user, or by the peer key of a node.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Request {
+    pub network: NetworkId,
+    pub from: PeerKey,
+    pub to: PeerKey,
+    pub nonce: Nonce,
+    pub op: Op,
+}
+
+impl Signable for Request {
+    const DOMAIN: &'static str = "shardkeep 1 request";
+}
+
+/// Signed by the peer key of the node. Shard bytes travel beside it, covered by their proof.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Response {
+    pub nonce: Nonce,
+    pub outcome: Result<Reply, Denial>,
+}
+
+impl Signable for Response {
+    const DOMAIN: &'static str = "shardkeep 1 response";
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Op {
+    /// What the signer needs in order to use their own vaults and these.
+    Lookup {
+        vaults: Vec<VaultId>,
+    },
+    /// The next page of adverts.
+    Adverts {
+        after: Option<NodeId>,
+    },
+    /// The next page of facts. They hold no secret.
+    Facts {
+        after: u64,
+    },
+    /// News that the node seems to lack.
+    Learn(Vec<News>),
+    Ttp(TtpOp),
+    Vault {
+        vault: VaultId,
+        epoch: u64,
+        op: VaultOp,
+    },
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Reply {
+    Done,
+    News(Vec<News>),
+    Adverts {
+        news: Vec<News>,
+        last: Option<NodeId>,
+    },
+    Facts {
+        news: Vec<News>,
+        last: Option<u64>,
+    },
+    Ttp(TtpReply),
+    Vault {
+        standing: Standing,
+        reply: VaultReply,
+    },
+}

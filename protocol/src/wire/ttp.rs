@@ -1,0 +1,96 @@
+//! What nodes, users and operators ask of a TTP.
+
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    attest::{Approval, Challenge, Evidence, Identity, Measurements, Profile},
+    directory::News,
+    id::{NodeId, UserId, VaultId},
+    membership::{Advert, Certificate},
+    placement::Descriptor,
+    signed::Signed,
+};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum TtpOp {
+    /// A node opens an attestation.
+    Identify(Box<Identity>),
+    /// The one answer to the challenge that this peer was last given.
+    Prove(Box<Evidence>),
+    Heartbeat(Signed<Advert>),
+    CreateVault(Descriptor),
+    /// The owner points another user to a vault.
+    Invite {
+        vault: VaultId,
+        user: UserId,
+    },
+    /// A user found these nodes dead or lying. The TTP checks for itself.
+    Report {
+        vault: VaultId,
+        nodes: Vec<NodeId>,
+    },
+    /// For operators only.
+    Order(Order),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Order {
+    Register { user: UserId },
+    Approve(Profile),
+    Members,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum TtpReply {
+    Challenge(Challenge),
+    Admitted {
+        certificate: Signed<Certificate>,
+        approval: Approval,
+    },
+    Pulse(Pulse),
+    /// What the request brought about.
+    News(Vec<News>),
+    Members(Vec<MemberReport>),
+}
+
+/// How far the TTP has got, so that a node notices the gossip that it missed.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Pulse {
+    pub charter: u64,
+    pub ready_list: u64,
+    pub facts: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum MemberState {
+    Ready,
+    Full,
+    Down,
+    Refused,
+}
+
+impl std::fmt::Display for MemberState {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.pad(match self {
+            Self::Ready => "ready",
+            Self::Full => "full",
+            Self::Down => "down",
+            Self::Refused => "refused",
+        })
+    }
+}
+
+/// One machine, as the TTP sees it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct MemberReport {
+    pub id: NodeId,
+    pub state: MemberState,
+    /// Why it is not ready.
+    pub reason: Option<String>,
+    /// The run of the program that was last heard from.
+    pub peer: Option<crate::id::PeerKey>,
+    pub free: Option<u64>,
+    /// What it booted, if that is why it was refused.
+    pub measurements: Option<Measurements>,
+}

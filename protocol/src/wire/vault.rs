@@ -1,0 +1,94 @@
+//! What users and fellow holders ask of a node about one vault.
+
+use std::ops::Range;
+
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    id::{RecordId, StoreId, StripeId},
+    log::Record,
+    signed::Signed,
+    stripe::{ShardProof, Stripe},
+};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum VaultOp {
+    /// Stores the frame's body.
+    PutShard {
+        stripe: Stripe,
+        slot: u8,
+    },
+    GetShard {
+        stripe: StripeId,
+        slot: u8,
+        blocks: Range<u32>,
+    },
+    /// Which slots of these stripes the node holds.
+    Holdings {
+        stripes: Vec<StripeId>,
+    },
+    /// Adds records, parents first.
+    Append {
+        records: Vec<Signed<Record>>,
+    },
+    /// The access records and the frontier of the commits, less what the caller has.
+    View {
+        have: Vec<RecordId>,
+        heads: Vec<RecordId>,
+    },
+    Records {
+        ids: Vec<RecordId>,
+    },
+    /// The next page of the log's ids, in the order in which they reached the store `from`.
+    /// A node with another store starts from the beginning.
+    Ids {
+        from: StoreId,
+        after: u64,
+    },
+    Status {
+        heads: Vec<RecordId>,
+    },
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum VaultReply {
+    /// The receipt for a shard: it is on disk.
+    Stored,
+    /// The blocks are in the frame's body.
+    Shard(ShardProof),
+    Holdings(Vec<Vec<u8>>),
+    /// The receipt for records: they are on disk. `holdings` covers the stripes of the last one.
+    Appended {
+        holdings: Vec<Vec<u8>>,
+    },
+    /// `covers` is those of the caller's heads that lie under the node's. `records` may be cut
+    /// short; the caller then fetches the rest by id.
+    View {
+        heads: Vec<RecordId>,
+        covers: Vec<RecordId>,
+        access: Vec<RecordId>,
+        records: Vec<Signed<Record>>,
+    },
+    /// Those that the node has, up to a page.
+    Records(Vec<Signed<Record>>),
+    Ids {
+        ids: Vec<RecordId>,
+        last: u64,
+    },
+    Status(VaultStatus),
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct VaultStatus {
+    /// Whether it has the heads asked about, and has worked out what its slots need.
+    pub current: bool,
+    /// The committed stripes of the whole vault.
+    pub stripes: u64,
+    /// Those of which it should hold a shard and does not.
+    pub lacking: u64,
+    /// What it stores for this vault.
+    pub bytes: u64,
+    /// What repair has fetched and stored for this vault since the node started.
+    pub repair_read: u64,
+    pub repair_written: u64,
+}
