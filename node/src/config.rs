@@ -75,7 +75,10 @@ pub struct TtpConfig {
 
 fn every_interface() -> Vec<Multiaddr> {
     let addresses = ["/ip4/0.0.0.0/tcp/7410", "/ip4/0.0.0.0/udp/7410/quic-v1"];
-    addresses.iter().filter_map(|address| address.parse().ok()).collect()
+    addresses
+        .iter()
+        .filter_map(|address| address.parse().ok())
+        .collect()
 }
 
 impl Config {
@@ -93,9 +96,21 @@ impl Config {
         if let Some(why) = fault {
             return Err(FileError::invalid(path, why));
         }
-        let Self { network, data_dir, tpm, ttp, .. } = &mut config;
-        let of_ttp = ttp.iter_mut().flat_map(|ttp| ttp.vendor_roots.iter_mut().chain([&mut ttp.keys]));
-        let of_tpm = tpm.intermediates.iter_mut().chain(&mut tpm.ek_certificate).chain([&mut tpm.event_log]);
+        let Self {
+            network,
+            data_dir,
+            tpm,
+            ttp,
+            ..
+        } = &mut config;
+        let of_ttp = ttp
+            .iter_mut()
+            .flat_map(|ttp| ttp.vendor_roots.iter_mut().chain([&mut ttp.keys]));
+        let of_tpm = tpm
+            .intermediates
+            .iter_mut()
+            .chain(&mut tpm.ek_certificate)
+            .chain([&mut tpm.event_log]);
         for relative in [network, data_dir].into_iter().chain(of_ttp).chain(of_tpm) {
             *relative = path.with_file_name("").join(&relative);
         }
@@ -116,7 +131,8 @@ mod tests {
 
     #[test]
     fn config_saved_on_windows_loads() {
-        let text = "\u{feff}network = 'n.toml'\r\ndata_dir = '/d'\r\n[storage]\r\ncapacity = '1.5 TB'\r\n";
+        let text =
+            "\u{feff}network = 'n.toml'\r\ndata_dir = '/d'\r\n[storage]\r\ncapacity = '1.5 TB'\r\n";
         let config = load(text.as_bytes()).unwrap();
         assert_eq!(config.storage.capacity, Some(ByteSize::gb(1500)));
         assert!(config.network.is_absolute() && config.network.ends_with("n.toml"));
@@ -126,8 +142,15 @@ mod tests {
     #[test]
     fn bad_config_is_refused_with_its_line_and_cause() {
         let error = load(b"network = 'n'\ndata_dir = 'd'\nlisen = []\n").unwrap_err();
-        assert!(error.contains("line 3") && error.contains("lisen"), "{error}");
+        assert!(
+            error.contains("line 3") && error.contains("lisen"),
+            "{error}"
+        );
         assert!(load(b"network = 'n").unwrap_err().contains("line 1"));
-        assert!(load(&vec![b'#'; 2 << 20]).unwrap_err().contains("limit of 1 MiB"));
+        assert!(
+            load(&vec![b'#'; 2 << 20])
+                .unwrap_err()
+                .contains("limit of 1 MiB")
+        );
     }
 }

@@ -22,7 +22,12 @@ SHARDKEEP_LOG sets the log level, for example to `debug`."
 )]
 struct Cli {
     /// The node's configuration
-    #[arg(long, global = true, value_name = "FILE", default_value = "/etc/shardkeep/node.toml")]
+    #[arg(
+        long,
+        global = true,
+        value_name = "FILE",
+        default_value = "/etc/shardkeep/node.toml"
+    )]
     config: PathBuf,
     #[command(subcommand)]
     command: Command,
@@ -62,10 +67,18 @@ fn dispatch(cli: Cli) -> Result<()> {
 }
 
 fn run(config: Config) -> Result<()> {
-    let filter = EnvFilter::try_from_env("SHARDKEEP_LOG").unwrap_or_else(|_| "error,shardkeep=info".into());
+    let filter =
+        EnvFilter::try_from_env("SHARDKEEP_LOG").unwrap_or_else(|_| "error,shardkeep=info".into());
     let colour = std::io::stderr().is_terminal();
-    tracing_subscriber::fmt().with_env_filter(filter).with_ansi(colour).with_writer(std::io::stderr).init();
-    let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().max_blocking_threads(32).build()?;
+    tracing_subscriber::fmt()
+        .with_env_filter(filter)
+        .with_ansi(colour)
+        .with_writer(std::io::stderr)
+        .init();
+    let runtime = tokio::runtime::Builder::new_multi_thread()
+        .enable_all()
+        .max_blocking_threads(32)
+        .build()?;
     let outcome = runtime.block_on(async {
         let mut terminate = signal(SignalKind::terminate())?;
         tokio::select! {

@@ -64,22 +64,53 @@ pub async fn run(config: Config) -> Result<()> {
     );
     let network = NetworkFile::load(&config.network)?;
     let folder = Folder::open(&config.data_dir)?;
-    let tpm = config.storage.enabled.then(|| Tpm::open(&config.tpm)).transpose()?;
-    let keys = config.ttp.as_ref().map(|ttp| TtpKeys::load(&ttp.keys, network.root)).transpose()?;
+    let tpm = config
+        .storage
+        .enabled
+        .then(|| Tpm::open(&config.tpm))
+        .transpose()?;
+    let keys = config
+        .ttp
+        .as_ref()
+        .map(|ttp| TtpKeys::load(&ttp.keys, network.root))
+        .transpose()?;
 
-    let options = Options { listen: config.listen.clone(), gossip: Some(network.root), mdns: network.mdns };
+    let options = Options {
+        listen: config.listen.clone(),
+        gossip: Some(network.root),
+        mdns: network.mdns,
+    };
     let endpoint = Endpoint::start(&options)?;
-    let caller = Caller { key: endpoint.key().clone(), network: network.root, endpoint };
+    let caller = Caller {
+        key: endpoint.key().clone(),
+        network: network.root,
+        endpoint,
+    };
     let directory = match &keys {
         Some(keys) => Directory::new(keys.network.clone()),
         None => membership::find_network(&caller, &network).await,
     };
     let session = Session::new(caller, directory, GRUDGE);
-    let ttp = config.ttp.as_ref().zip(keys).map(|(ttp, keys)| Ttp::open(ttp, keys, &folder, &session));
+    let ttp = config
+        .ttp
+        .as_ref()
+        .zip(keys)
+        .map(|(ttp, keys)| Ttp::open(ttp, keys, &folder, &session));
     let (ttp, membership, holder) = (ttp.transpose()?, Membership::default(), OnceLock::new());
-    let node = Arc::new(Node { config, network, folder, session, membership, ttp, holder });
+    let node = Arc::new(Node {
+        config,
+        network,
+        folder,
+        session,
+        membership,
+        ttp,
+        holder,
+    });
     membership::announce(&node).await?;
-    node.session.caller.endpoint.serve(Arc::new(Server::new(node.clone())));
+    node.session
+        .caller
+        .endpoint
+        .serve(Arc::new(Server::new(node.clone())));
 
     let mut workers = JoinSet::new();
     workers.spawn(membership::keep_in_touch(node.clone()));

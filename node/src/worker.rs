@@ -56,7 +56,10 @@ pub struct Throttle {
 impl Throttle {
     /// A rate of zero means no limit.
     pub fn new(rate: u64) -> Self {
-        Self { rate, free_at: Instant::now().into() }
+        Self {
+            rate,
+            free_at: Instant::now().into(),
+        }
     }
 
     pub async fn take(&self, bytes: usize) {

@@ -24,7 +24,11 @@ use crate::{
 
 fn worker(node: &Node) -> Worker<'_> {
     let timers = node.session.timers();
-    Worker { name: "attest", wake: &node.membership.attest, patience: timers.reattest.min(timers.offline) }
+    Worker {
+        name: "attest",
+        wake: &node.membership.attest,
+        patience: timers.reattest.min(timers.offline),
+    }
 }
 
 /// Attests until the TTP admits this node, then opens its store.
@@ -34,16 +38,24 @@ pub async fn join(node: &Arc<Node>, tpm: &Tpm) -> Result<Arc<Holder>> {
         let admission = attest(node, tpm).await?;
         // This node may have acknowledged a newer placement in its last run than gossip has told
         // it of in this one, and must not serve under an older.
-        contact::pull_from_ttp(node).await.context("cannot fetch the TTP's facts")?;
+        contact::pull_from_ttp(node)
+            .await
+            .context("cannot fetch the TTP's facts")?;
         *admitted.lock() = Some(admission);
         Ok(None)
     };
     worker(node).run(attempt).await;
-    let (id, approval) = admitted.into_inner().context("attestation ended without a result")?;
+    let (id, approval) = admitted
+        .into_inner()
+        .context("attestation ended without a result")?;
     let key = storage_key(node, tpm, &approval).await?;
     let (root, limits) = (node.folder.path().to_owned(), node.config.storage.clone());
     let store = tokio::task::spawn_blocking(move || Store::open(&root, key, &limits)).await??;
-    let holder = Holder { id, store: Arc::new(store), holdings: Holdings::default() };
+    let holder = Holder {
+        id,
+        store: Arc::new(store),
+        holdings: Holdings::default(),
+    };
     tracing::info!(%id, "admitted");
     let holder = node.holder.get_or_init(|| Arc::new(holder)).clone();
     node.membership.beat.notify_one();
@@ -76,9 +88,16 @@ async fn attest(node: &Node, tpm: &Tpm) -> Result<(NodeId, Approval)> {
     let TtpReply::Challenge(challenge) = ask(TtpOp::Identify(identity.into())).await? else {
         bail!(CallError::WRONG_REPLY)
     };
-    let binding = Binding { network: node.network.root, peer: node.session.caller.endpoint.peer() };
+    let binding = Binding {
+        network: node.network.root,
+        peer: node.session.caller.endpoint.peer(),
+    };
     let evidence = tpm.answer(&challenge, binding).await?;
-    let TtpReply::Admitted { certificate, approval } = ask(TtpOp::Prove(evidence.into())).await? else {
+    let TtpReply::Admitted {
+        certificate,
+        approval,
+    } = ask(TtpOp::Prove(evidence.into())).await?
+    else {
         bail!(CallError::WRONG_REPLY)
     };
     let certificate = node.session.directory().network().endorsed(certificate)?;
@@ -94,7 +113,10 @@ async fn storage_key(node: &Node, tpm: &Tpm, approval: &Approval) -> Result<Secr
         Some(sealed) => sealed.clone(),
         None => tpm.seal(&approver, Secret::random().expose()).await?,
     };
-    let key = tpm.unseal(&sealed, &approver, approval).await.context("the storage key does not open")?;
+    let key = tpm
+        .unseal(&sealed, &approver, approval)
+        .await
+        .context("the storage key does not open")?;
     if kept.is_none() {
         node.folder.keep_sealed_key(&sealed)?;
     }

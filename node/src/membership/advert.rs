@@ -34,7 +34,12 @@ pub async fn announce(node: &Node) -> Result<Option<Signed<Advert>>> {
         (Some(holder), Some(certificate)) => {
             let room = holder.store.run(|store| Ok(store.room())).await?;
             let certificate = certificate.signed().clone();
-            Some(Storage { certificate, store: holder.store.id(), free: room.free, unready: room.unready })
+            Some(Storage {
+                certificate,
+                store: holder.store.id(),
+                free: room.free,
+                unready: room.unready,
+            })
         }
         _ => None,
     };
@@ -45,15 +50,27 @@ pub async fn announce(node: &Node) -> Result<Option<Signed<Advert>>> {
     let roughly = |free: u64| (free.max(1) as f64).log(1.1) as i64;
     let gist = Gist {
         addresses: addresses.clone(),
-        storage: storage.as_ref().zip(certificate).map(|(s, c)| (s.unready.is_none(), c.serial, roughly(s.free))),
+        storage: storage
+            .as_ref()
+            .zip(certificate)
+            .map(|(s, c)| (s.unready.is_none(), c.serial, roughly(s.free))),
     };
     let mut announced = node.membership.announced.lock();
     announced.sequence += 1;
-    let advert = Advert { sequence: announced.sequence, addresses, storage, office };
+    let advert = Advert {
+        sequence: announced.sequence,
+        addresses,
+        storage,
+        office,
+    };
     let advert = node.session.caller.key.sign(&advert);
     // Others must get a new certificate well before the one that they have runs out.
     let (now, refresh) = (Timestamp::now(), node.session.timers().certificate / 4);
-    if announced.gossiped.as_ref().is_some_and(|(said, at)| *said == gist && now.since(*at) < refresh) {
+    if announced
+        .gossiped
+        .as_ref()
+        .is_some_and(|(said, at)| *said == gist && now.since(*at) < refresh)
+    {
         node.session.learn_all(vec![News::Advert(advert.clone())]);
     } else {
         announced.gossiped = Some((gist, now));
@@ -68,9 +85,16 @@ async fn addresses(node: &Node) -> Result<Vec<Multiaddr>> {
     }
     let mut listening = node.session.caller.endpoint.listening();
     let bound = tokio::time::timeout(DIAL_DEADLINE, listening.wait_for(|bound| !bound.is_empty()));
-    let mut addresses = bound.await.context("no address to listen on is up")??.clone();
+    let mut addresses = bound
+        .await
+        .context("no address to listen on is up")??
+        .clone();
     // Loopback means another machine to everybody else, so it is given only if there is no other.
-    let loopback = |address: &Multiaddr| ["/ip4/127.", "/ip6/::1/"].iter().any(|p| address.to_string().starts_with(p));
+    let loopback = |address: &Multiaddr| {
+        ["/ip4/127.", "/ip6/::1/"]
+            .iter()
+            .any(|p| address.to_string().starts_with(p))
+    };
     if !addresses.iter().all(loopback) {
         addresses.retain(|address| !loopback(address));
     }

@@ -26,7 +26,9 @@ pub async fn find_network(caller: &Caller, network: &NetworkFile) -> Directory {
     loop {
         match caller.bootstrap(&network.bootstrap, network.mdns).await {
             Ok(directory) => return directory,
-            Err(error) if !std::mem::replace(&mut told, true) => tracing::warn!("{error}; still trying"),
+            Err(error) if !std::mem::replace(&mut told, true) => {
+                tracing::warn!("{error}; still trying")
+            }
             Err(_) => {}
         }
         tokio::time::sleep(Duration::from_millis(500)).await;
@@ -41,20 +43,36 @@ pub async fn keep_in_touch(node: Arc<Node>) {
             Ok(()) => Ok(Some(period())),
             Err(error) => {
                 // The TTP may have restarted under another peer key, or at another address.
-                let held = node.holder.get().map(|holder| holder.store.vaults()).unwrap_or_default();
-                node.session.rediscover(&node.network.bootstrap, &held[..held.len().min(64)]).await;
+                let held = node
+                    .holder
+                    .get()
+                    .map(|holder| holder.store.vaults())
+                    .unwrap_or_default();
+                node.session
+                    .rediscover(&node.network.bootstrap, &held[..held.len().min(64)])
+                    .await;
                 Err(error)
             }
         }
     };
-    Worker { name: "heartbeat", wake: &node.membership.beat, patience: period() }.run(step).await;
+    Worker {
+        name: "heartbeat",
+        wake: &node.membership.beat,
+        patience: period(),
+    }
+    .run(step)
+    .await;
 }
 
 async fn beat(node: &Node) -> Result<()> {
     let advert = announce(node).await?;
     let Some(advert) = advert.filter(|_| node.holder.get().is_some()) else {
         // A node that waits to be admitted must still notice a TTP that restarted.
-        return if node.ttp.is_some() { Ok(()) } else { pull_essentials(node, &ttp(node)?).await };
+        return if node.ttp.is_some() {
+            Ok(())
+        } else {
+            pull_essentials(node, &*ttp(node)?).await
+        };
     };
     let reply = node.session.ask_ttp(TtpOp::Heartbeat(advert)).await;
     let TtpReply::Pulse(pulse) = reply.context("the TTP does not take heartbeats")? else {
@@ -83,13 +101,25 @@ async fn catch_up(node: &Node, pulse: Pulse) -> Result<()> {
 }
 
 fn has_stale_adverts(directory: &Directory) -> bool {
-    let mut listed = directory.ready_list().into_iter().flat_map(|list| &list.members);
+    let mut listed = directory
+        .ready_list()
+        .into_iter()
+        .flat_map(|list| &list.members);
     let now = Timestamp::now();
-    listed.any(|(node, listing)| !directory.member(*node, now).is_ok_and(|m| m.key == listing.peer))
+    listed.any(|(node, listing)| {
+        !directory
+            .member(*node, now)
+            .is_ok_and(|m| m.key == listing.peer)
+    })
 }
 
 fn ttp(node: &Node) -> Result<Arc<Peer>> {
-    node.session.directory().ttps().next().cloned().context("no TTP has announced itself")
+    node.session
+        .directory()
+        .ttps()
+        .next()
+        .cloned()
+        .context("no TTP has announced itself")
 }
 
 pub(super) async fn pull_from_ttp(node: &Node) -> Result<()> {
@@ -99,7 +129,11 @@ pub(super) async fn pull_from_ttp(node: &Node) -> Result<()> {
 }
 
 async fn pull_essentials(node: &Node, from: &Peer) -> Result<()> {
-    let (Reply::News(news), _) = node.session.call(from, Op::Lookup { vaults: vec![] }, Bytes::new()).await? else {
+    let (Reply::News(news), _) = node
+        .session
+        .call(from, Op::Lookup { vaults: vec![] }, Bytes::new())
+        .await?
+    else {
         bail!(CallError::WRONG_REPLY)
     };
     node.session.learn_all(news);
@@ -109,7 +143,11 @@ async fn pull_essentials(node: &Node, from: &Peer) -> Result<()> {
 async fn pull_facts(node: &Node, from: &Peer) -> Result<()> {
     let mut after = node.membership.facts.lock().await;
     loop {
-        let (Reply::Facts { news, last }, _) = node.session.call(from, Op::Facts { after: *after }, Bytes::new()).await? else {
+        let (Reply::Facts { news, last }, _) = node
+            .session
+            .call(from, Op::Facts { after: *after }, Bytes::new())
+            .await?
+        else {
             bail!(CallError::WRONG_REPLY)
         };
         node.session.learn_all(news);
@@ -125,12 +163,26 @@ fn link_to_neighbours(node: &Arc<Node>) {
     let endpoint = &node.session.caller.endpoint;
     let mut others: Vec<_> = {
         let directory = node.session.directory();
-        let live = directory.ready_list().into_iter().flat_map(|list| list.members.keys());
-        live.filter_map(|id| directory.peer(*id).ok()).filter(|p| p.key != endpoint.peer()).collect()
+        let live = directory
+            .ready_list()
+            .into_iter()
+            .flat_map(|list| list.members.keys());
+        live.filter_map(|id| directory.peer(*id).ok())
+            .filter(|p| p.key != endpoint.peer())
+            .collect()
     };
     let own = endpoint.peer();
-    others.sort_by_cached_key(|peer| id::hash("shardkeep 1 neighbour", &[own.as_bytes(), peer.key.as_bytes()]));
-    for peer in others.into_iter().take(NEIGHBOURS).filter(|peer| endpoint.connected(peer.key).is_none()) {
+    others.sort_by_cached_key(|peer| {
+        id::hash(
+            "shardkeep 1 neighbour",
+            &[own.as_bytes(), peer.key.as_bytes()],
+        )
+    });
+    for peer in others
+        .into_iter()
+        .take(NEIGHBOURS)
+        .filter(|peer| endpoint.connected(peer.key).is_none())
+    {
         let endpoint = endpoint.clone();
         tokio::spawn(async move { endpoint.connect(peer.key, &peer.advert.addresses).await });
     }

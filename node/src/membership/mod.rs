@@ -1,7 +1,7 @@
 //! Getting into the swarm and staying there: attestation, the node's advert, and its heartbeat.
 
-mod advert;
 mod admission;
+mod advert;
 mod contact;
 
 use parking_lot::Mutex;

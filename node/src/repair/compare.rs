@@ -43,7 +43,13 @@ pub async fn ensure_lease(
 ) -> Result<(), Denial> {
     let (asked, term) = (uptime(), node.session.timers().lease);
     let holding = holder.holdings.of(placement.id());
-    let valid = || holding.lease.from.lock().is_some_and(|from| uptime() < from + term && (!fresh || from >= asked));
+    let valid = || {
+        holding
+            .lease
+            .from
+            .lock()
+            .is_some_and(|from| uptime() < from + term && (!fresh || from >= asked))
+    };
     if valid() {
         return Ok(());
     }
@@ -71,20 +77,34 @@ pub async fn ensure_lease(
 /// either m+1 slots or the TTP must confirm that the placement still stands.
 async fn renew(node: &Arc<Node>, holder: &Arc<Holder>, placement: &Arc<Placement>) -> bool {
     let by_slots = async {
-        let enough = |answers: &Answers| quorum::is_read(placement, answers) && quorum::is_current(placement, answers);
-        enough(&compare(node, holder, placement, enough).await).then_some(()).ok_or(())
+        let enough = |answers: &Answers| {
+            quorum::is_read(placement, answers) && quorum::is_current(placement, answers)
+        };
+        enough(&compare(node, holder, placement, enough).await)
+            .then_some(())
+            .ok_or(())
     };
     let by_ttp = async {
         if placement.code().data() > placement.code().parity() {
             return Err(());
         }
         let ttp = node.session.directory().ttps().next().cloned().ok_or(())?;
-        let lookup = node.session.call(&ttp, Op::Lookup { vaults: vec![placement.id()] }, Bytes::new());
-        let Ok((Reply::News(news), _)) = lookup.await else { return Err(()) };
+        let lookup = node.session.call(
+            &ttp,
+            Op::Lookup {
+                vaults: vec![placement.id()],
+            },
+            Bytes::new(),
+        );
+        let Ok((Reply::News(news), _)) = lookup.await else {
+            return Err(());
+        };
         node.session.learn_all(news);
         let enough = |answers: &Answers| quorum::is_read(placement, answers);
         let stands = node.session.latest(placement).epoch == placement.epoch;
-        (stands && enough(&compare(node, holder, placement, enough).await)).then_some(()).ok_or(())
+        (stands && enough(&compare(node, holder, placement, enough).await))
+            .then_some(())
+            .ok_or(())
     };
     tokio::pin!(by_slots, by_ttp);
     tokio::select! {
@@ -94,14 +114,28 @@ async fn renew(node: &Arc<Node>, holder: &Arc<Holder>, placement: &Arc<Placement
 }
 
 /// Pulls from the other holders, and records it if this node has thereby caught up.
-pub(super) async fn catch_up(node: &Arc<Node>, holder: &Arc<Holder>, placement: &Arc<Placement>) -> Result<()> {
+pub(super) async fn catch_up(
+    node: &Arc<Node>,
+    holder: &Arc<Holder>,
+    placement: &Arc<Placement>,
+) -> Result<()> {
     let (vault, epoch) = (placement.id(), placement.epoch);
-    let since = placement.tenures_of(holder.id).map(|(.., tenure)| tenure.since).max().unwrap_or(0);
+    let since = placement
+        .tenures_of(holder.id)
+        .map(|(.., tenure)| tenure.since)
+        .max()
+        .unwrap_or(0);
     let enough = |answers: &Answers| quorum::is_caught_up(placement, since, answers);
     let answers = compare(node, holder, placement, enough).await;
     if holder.store.standing(vault).synced < since {
-        ensure!(enough(&answers), "vault {vault:?}: too few of its holders answer for this node to catch up");
-        holder.store.run(move |store| store.set_synced(vault, epoch)).await?;
+        ensure!(
+            enough(&answers),
+            "vault {vault:?}: too few of its holders answer for this node to catch up"
+        );
+        holder
+            .store
+            .run(move |store| store.set_synced(vault, epoch))
+            .await?;
         tracing::info!(?vault, epoch, "caught up with the log");
     }
     Ok(())
@@ -116,19 +150,31 @@ async fn compare(
     enough: impl Fn(&Answers) -> bool,
 ) -> Answers {
     let own = holder.store.standing(placement.id());
-    let caught_up = placement.tenures_of(holder.id).all(|(.., tenure)| own.fills(&tenure));
+    let caught_up = placement
+        .tenures_of(holder.id)
+        .all(|(.., tenure)| own.fills(&tenure));
     let group = placement.log_group();
-    let others = if caught_up { group.holders() } else { group.sources() };
+    let others = if caught_up {
+        group.holders()
+    } else {
+        group.sources()
+    };
     let start = |other: NodeId| {
         let (node, holder, placement) = (node.clone(), holder.clone(), placement.clone());
         tokio::spawn(async move { (other, pull(&node, &holder, &placement, other).await) })
     };
-    let mut pulls: FuturesUnordered<_> = others.into_iter().filter(|id| *id != holder.id).map(start).collect();
+    let mut pulls: FuturesUnordered<_> = others
+        .into_iter()
+        .filter(|id| *id != holder.id)
+        .map(start)
+        .collect();
     let mut answers = Answers::from([(holder.id, own)]);
     while !enough(&answers) {
         match pulls.next().await {
             Some(Ok((other, Ok(standing)))) => drop(answers.insert(other, standing)),
-            Some(Ok((other, Err(error)))) => tracing::debug!(?other, "cannot compare logs: {error:#}"),
+            Some(Ok((other, Err(error)))) => {
+                tracing::debug!(?other, "cannot compare logs: {error:#}")
+            }
             Some(Err(_)) => {}
             None => break,
         }
@@ -137,40 +183,73 @@ async fn compare(
 }
 
 /// Takes every record that `other` had when this began, and returns its standing at that time.
-pub(super) async fn pull(node: &Node, holder: &Holder, placement: &Arc<Placement>, other: NodeId) -> Result<Standing> {
+pub(super) async fn pull(
+    node: &Node,
+    holder: &Holder,
+    placement: &Arc<Placement>,
+    other: NodeId,
+) -> Result<Standing> {
     let (vault, store) = (placement.id(), &holder.store);
     let mut cursor = store.run(move |store| store.cursor(vault, other)).await?;
     loop {
-        let op = VaultOp::Ids { from: cursor.store, after: cursor.after };
-        let Answer { standing, reply: VaultReply::Ids { ids, last }, .. } = node.session.ask(other, placement, op).await? else {
+        let op = VaultOp::Ids {
+            from: cursor.store,
+            after: cursor.after,
+        };
+        let Answer {
+            standing,
+            reply: VaultReply::Ids { ids, last },
+            ..
+        } = node.session.ask(other, placement, op).await?
+        else {
             bail!(CallError::WRONG_REPLY)
         };
         if ids.is_empty() {
             return Ok(standing);
         }
-        let next = Cursor { store: standing.store, after: last };
-        ensure!(next.store != cursor.store || next.after > cursor.after, CallError::WRONG_REPLY);
+        let next = Cursor {
+            store: standing.store,
+            after: last,
+        };
+        ensure!(
+            next.store != cursor.store || next.after > cursor.after,
+            CallError::WRONG_REPLY
+        );
         let complete = ids.len() < shardkeep_protocol::limits::PAGE;
-        let mut missing = store.run(move |store| store.missing_records(vault, &ids)).await?;
+        let mut missing = store
+            .run(move |store| store.missing_records(vault, &ids))
+            .await?;
         while !missing.is_empty() {
-            let op = VaultOp::Records { ids: missing.clone() };
-            let VaultReply::Records(records) = node.session.ask(other, placement, op).await?.reply else {
+            let op = VaultOp::Records {
+                ids: missing.clone(),
+            };
+            let VaultReply::Records(records) = node.session.ask(other, placement, op).await?.reply
+            else {
                 bail!(CallError::WRONG_REPLY)
             };
             let (placement, before) = (placement.clone(), missing.len());
             missing = store
                 .run(move |store| {
-                    let checked = records.into_iter().map(|record| record.check(&placement.vault));
-                    let checked = checked.collect::<Result<Vec<_>, _>>().map_err(Denial::malformed)?;
+                    let checked = records
+                        .into_iter()
+                        .map(|record| record.check(&placement.vault));
+                    let checked = checked
+                        .collect::<Result<Vec<_>, _>>()
+                        .map_err(Denial::malformed)?;
                     store.append(&placement, &checked, Source::Holder)?;
                     store.missing_records(vault, &missing)
                 })
                 .await?;
-            ensure!(missing.len() < before, "it lists records that it does not hand over");
+            ensure!(
+                missing.len() < before,
+                "it lists records that it does not hand over"
+            );
             holder.holdings.repair_soon();
         }
         cursor = next;
-        store.run(move |store| store.set_cursor(vault, other, next)).await?;
+        store
+            .run(move |store| store.set_cursor(vault, other, next))
+            .await?;
         if complete {
             return Ok(standing);
         }

@@ -12,7 +12,11 @@ use shardkeep_protocol::{
 use crate::node::{Holder, Node};
 
 /// Erases what this node no longer needs to hold. Returns whether nothing is left to hand over.
-pub(super) async fn release(node: &Node, holder: &Holder, placement: &Arc<Placement>) -> Result<bool> {
+pub(super) async fn release(
+    node: &Node,
+    holder: &Holder,
+    placement: &Arc<Placement>,
+) -> Result<bool> {
     let vault = placement.id();
     let state = holder.store.state(vault);
     if state.leaving.is_empty() && !state.slots.is_empty() {
@@ -20,21 +24,34 @@ pub(super) async fn release(node: &Node, holder: &Holder, placement: &Arc<Placem
     }
     // After a lost index the node no longer knows which slots its shards were for.
     let unknown = state.leaving.is_empty();
-    let slots = (0..=u16::MAX).zip(&placement.groups).flat_map(|(group, members)| {
-        (0..=u8::MAX).zip(&members.slots).map(move |(index, slot)| ((group, index), slot.holder))
-    });
+    let slots = (0..=u16::MAX)
+        .zip(&placement.groups)
+        .flat_map(|(group, members)| {
+            (0..=u8::MAX)
+                .zip(&members.slots)
+                .map(move |(index, slot)| ((group, index), slot.holder))
+        });
     let successors = slots.filter(|(slot, _)| unknown || state.leaving.contains(slot));
-    let complete = join_all(successors.map(|(_, tenure)| is_complete(node, placement, tenure))).await;
-    if !complete.into_iter().all(|complete| complete) || node.session.latest(placement).epoch != placement.epoch {
+    let complete =
+        join_all(successors.map(|(_, tenure)| is_complete(node, placement, tenure))).await;
+    if !complete.into_iter().all(|complete| complete)
+        || node.session.latest(placement).epoch != placement.epoch
+    {
         return Ok(false);
     }
-    holder.store.run(move |store| store.release(vault, &state.leaving)).await?;
+    holder
+        .store
+        .run(move |store| store.release(vault, &state.leaving))
+        .await?;
     tracing::info!(?vault, "gave up shards that other nodes now hold");
     Ok(true)
 }
 
 async fn is_complete(node: &Node, placement: &Placement, tenure: Tenure) -> bool {
-    let answer = node.session.ask(tenure.node, placement, VaultOp::Status { heads: vec![] }).await;
+    let answer = node
+        .session
+        .ask(tenure.node, placement, VaultOp::Status { heads: vec![] })
+        .await;
     answer.is_ok_and(|answer| {
         answer.standing.fills(&tenure)
             && matches!(answer.reply, VaultReply::Status(status) if status.current && status.lacking == 0)

@@ -78,7 +78,10 @@ impl Holding {
 }
 
 pub fn slots_of(placement: &Placement, node: NodeId) -> BTreeSet<(u16, u8)> {
-    placement.tenures_of(node).map(|(group, slot, _)| (group, slot)).collect()
+    placement
+        .tenures_of(node)
+        .map(|(group, slot, _)| (group, slot))
+        .collect()
 }
 
 pub fn start(workers: &mut JoinSet<()>, node: &Arc<Node>, holder: &Arc<Holder>) {
@@ -93,12 +96,22 @@ async fn follow_placements(node: Arc<Node>, holder: Arc<Holder>) {
     let (mut tasks, mut epochs) = (JoinSet::new(), HashMap::new());
     loop {
         let stored: BTreeSet<_> = holder.store.vaults().into_iter().collect();
-        let concerns = |p: &&Arc<Placement>| p.tenures_of(holder.id).next().is_some() || stored.contains(&p.id());
-        let placements: Vec<_> = node.session.directory().placements().filter(concerns).cloned().collect();
+        let concerns = |p: &&Arc<Placement>| {
+            p.tenures_of(holder.id).next().is_some() || stored.contains(&p.id())
+        };
+        let placements: Vec<_> = node
+            .session
+            .directory()
+            .placements()
+            .filter(concerns)
+            .cloned()
+            .collect();
         for placement in placements {
             match epochs.insert(placement.id(), placement.epoch) {
                 None => drop(tasks.spawn(tend(node.clone(), holder.clone(), placement))),
-                Some(epoch) if epoch < placement.epoch => holder.holdings.of(placement.id()).compare_soon(),
+                Some(epoch) if epoch < placement.epoch => {
+                    holder.holdings.of(placement.id()).compare_soon()
+                }
                 Some(_) => {}
             }
         }
@@ -115,16 +128,29 @@ async fn follow_placements(node: Arc<Node>, holder: Arc<Holder>) {
 /// Looks after one vault until this node has nothing more to do with it.
 async fn tend(node: Arc<Node>, holder: Arc<Holder>, placement: Arc<Placement>) -> VaultId {
     let holding = holder.holdings.of(placement.id());
-    let worker = Worker { name: "compare", wake: &holding.wake, patience: node.session.timers().offline / 4 };
-    worker.run(|| tend_once(&node, &holder, node.session.latest(&placement))).await;
+    let worker = Worker {
+        name: "compare",
+        wake: &holding.wake,
+        patience: node.session.timers().offline / 4,
+    };
+    worker
+        .run(|| tend_once(&node, &holder, node.session.latest(&placement)))
+        .await;
     placement.id()
 }
 
-async fn tend_once(node: &Arc<Node>, holder: &Arc<Holder>, placement: Arc<Placement>) -> Result<Option<Duration>> {
+async fn tend_once(
+    node: &Arc<Node>,
+    holder: &Arc<Holder>,
+    placement: Arc<Placement>,
+) -> Result<Option<Duration>> {
     let (vault, slots) = (placement.id(), slots_of(&placement, holder.id));
     let holds = !slots.is_empty();
     if holder.store.state(vault).slots != slots {
-        holder.store.run(move |store| store.adopt(vault, slots)).await?;
+        holder
+            .store
+            .run(move |store| store.adopt(vault, slots))
+            .await?;
         holder.holdings.repair_soon();
     }
     if holds {

@@ -52,15 +52,28 @@ struct Rebuilder {
 
 pub(super) async fn run(node: Arc<Node>, holder: Arc<Holder>) {
     let throttle = Throttle::new(node.config.storage.repair_rate.0);
-    let worker = Worker { name: "rebuild", wake: &holder.holdings.rebuild, patience: node.session.timers().offline };
-    let rebuilder = Rebuilder { node: node.clone(), holder: holder.clone(), throttle, windows: Mutex::default() };
+    let worker = Worker {
+        name: "rebuild",
+        wake: &holder.holdings.rebuild,
+        patience: node.session.timers().offline,
+    };
+    let rebuilder = Rebuilder {
+        node: node.clone(),
+        holder: holder.clone(),
+        throttle,
+        windows: Mutex::default(),
+    };
     worker.run(|| rebuilder.pass()).await;
 }
 
 impl Rebuilder {
     async fn pass(&self) -> Result<Option<Duration>> {
         let store = &self.holder.store;
-        let wanting: Vec<_> = store.vaults().into_iter().filter(|vault| store.state(*vault).lacking > 0).collect();
+        let wanting: Vec<_> = store
+            .vaults()
+            .into_iter()
+            .filter(|vault| store.state(*vault).lacking > 0)
+            .collect();
         if wanting.is_empty() || !self.node.membership.is_admitted() {
             return Ok(Some(self.node.session.timers().offline));
         }
@@ -74,65 +87,111 @@ impl Rebuilder {
             return Ok(Some(SETTLE / 2));
         };
         let end = tokio::time::Instant::now() + PASS;
-        let due = jobs.into_iter().take_while(|_| tokio::time::Instant::now() < end);
+        let due = jobs
+            .into_iter()
+            .take_while(|_| tokio::time::Instant::now() < end);
         let at_once = (MAX_CODED_STRIPE / widest).clamp(1, 8);
-        let outcomes: Vec<_> = stream::iter(due).map(|job| self.rebuild(job)).buffer_unordered(at_once).collect().await;
+        let outcomes: Vec<_> = stream::iter(due)
+            .map(|job| self.rebuild(job))
+            .buffer_unordered(at_once)
+            .collect()
+            .await;
         outcomes.into_iter().collect::<Result<()>>()?;
         Ok(Some(Duration::ZERO))
     }
 
     async fn rank(&self, vault: VaultId) -> Result<Vec<Job>> {
-        let Some(placement) = self.node.session.directory().placement(vault) else { return Ok(vec![]) };
+        let Some(placement) = self.node.session.directory().placement(vault) else {
+            return Ok(vec![]);
+        };
         let (mut jobs, mut after) = (Vec::new(), self.windows.lock().remove(&vault));
         while jobs.len() < WINDOW {
-            let mut lacks = self.holder.store.run(move |store| store.lacking(vault, after)).await?;
-            let Some(last) = lacks.last() else { return Ok(jobs) };
+            let mut lacks = self
+                .holder
+                .store
+                .run(move |store| store.lacking(vault, after))
+                .await?;
+            let Some(last) = lacks.last() else {
+                return Ok(jobs);
+            };
             after = Some(last.stripe.id());
             // A clock that was set back must not postpone repair.
             let now = Timestamp::now();
             lacks.retain(|lack| lack.since > now || now.since(lack.since) >= SETTLE);
             let found = self.census(&placement, &lacks).await;
             let k = placement.code().data() as isize;
-            let job = |(lack, slots): (Lack, usize)| Job { margin: slots as isize - k, placement: placement.clone(), lack };
+            let job = |(lack, slots): (Lack, usize)| Job {
+                margin: slots as isize - k,
+                placement: placement.clone(),
+                lack,
+            };
             jobs.extend(lacks.into_iter().zip(found).map(job));
         }
-        self.windows.lock().extend(after.map(|after| (vault, after)));
+        self.windows
+            .lock()
+            .extend(after.map(|after| (vault, after)));
         Ok(jobs)
     }
 
     /// How many different shards of each stripe the vault's nodes say that they hold.
     async fn census(&self, placement: &Placement, lacks: &[Lack]) -> Vec<usize> {
         let stripes: Vec<_> = lacks.iter().map(|lack| lack.stripe.id()).collect();
-        let groups = lacks.iter().filter_map(|lack| placement.group(lack.stripe.group));
+        let groups = lacks
+            .iter()
+            .filter_map(|lack| placement.group(lack.stripe.group));
         let nodes: BTreeSet<_> = groups.flat_map(|group| group.sources()).collect();
-        let asked = nodes.into_iter().filter(|node| self.node.session.is_promising(*node)).map(|node| {
-            let op = VaultOp::Holdings { stripes: stripes.clone() };
-            tokio::time::timeout(CENSUS, self.node.session.ask(node, placement, op))
-        });
+        let asked = nodes
+            .into_iter()
+            .filter(|node| self.node.session.is_promising(*node))
+            .map(|node| {
+                let op = VaultOp::Holdings {
+                    stripes: stripes.clone(),
+                };
+                tokio::time::timeout(CENSUS, self.node.session.ask(node, placement, op))
+            });
         let mut found = vec![BTreeSet::new(); lacks.len()];
         for answer in join_all(asked).await.into_iter().flatten().flatten() {
             if let VaultReply::Holdings(holdings) = answer.reply {
-                found.iter_mut().zip(holdings).for_each(|(all, held)| all.extend(held));
+                found
+                    .iter_mut()
+                    .zip(holdings)
+                    .for_each(|(all, held)| all.extend(held));
             }
         }
         found.iter().map(BTreeSet::len).collect()
     }
 
-    async fn rebuild(&self, Job { placement, lack, .. }: Job) -> Result<()> {
+    async fn rebuild(
+        &self,
+        Job {
+            placement, lack, ..
+        }: Job,
+    ) -> Result<()> {
         let placement = self.node.session.latest(&placement);
         let (vault, code, stripe) = (placement.id(), placement.code(), lack.stripe.reference());
         let size = code.shard_len(stripe.len);
-        self.holder.store.run(move |store| store.admit(size as u64)).await?;
+        self.holder
+            .store
+            .run(move |store| store.admit(size as u64))
+            .await?;
         self.throttle.take(size * lack.slots.len()).await;
-        let wanted: Vec<_> = lack.slots.iter().map(|slot| (stripe.index_of(code, *slot), blocks_covering(&(0..size)))).collect();
+        let wanted: Vec<_> = lack
+            .slots
+            .iter()
+            .map(|slot| (stripe.index_of(code, *slot), blocks_covering(&(0..size))))
+            .collect();
         let gathered = self.node.session.gather(&placement, &stripe, &wanted).await;
-        let (shards, fetched) = gathered.with_context(|| format!("vault {vault:?}: cannot rebuild a stripe"))?;
+        let (shards, fetched) =
+            gathered.with_context(|| format!("vault {vault:?}: cannot rebuild a stripe"))?;
         let holding = self.holder.holdings.of(vault);
         holding.read.fetch_add(fetched as u64, Relaxed);
         for (slot, shard) in lack.slots.into_iter().zip(shards) {
             // The store checks the result against the root that the writer signed.
             let described = lack.stripe.clone();
-            self.holder.store.run(move |store| store.put(vault, code, described, slot, shard.into())).await?;
+            self.holder
+                .store
+                .run(move |store| store.put(vault, code, described, slot, shard.into()))
+                .await?;
             holding.written.fetch_add(size as u64, Relaxed);
         }
         Ok(())

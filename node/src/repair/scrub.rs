@@ -26,7 +26,13 @@ pub(super) async fn run(node: Arc<Node>, holder: Arc<Holder>) {
         }
         Ok(Some((period / 8).min(Duration::from_secs(3600))))
     };
-    Worker { name: "scrub", wake: &holder.holdings.scrub, patience: Duration::from_secs(60) }.run(step).await;
+    Worker {
+        name: "scrub",
+        wake: &holder.holdings.scrub,
+        patience: Duration::from_secs(60),
+    }
+    .run(step)
+    .await;
 }
 
 async fn scrub(holder: &Holder, vault: VaultId, throttle: &Throttle) -> Result<()> {
@@ -35,13 +41,20 @@ async fn scrub(holder: &Holder, vault: VaultId, throttle: &Throttle) -> Result<(
         let page = store.run(move |store| store.shards(vault, after)).await?;
         after = page.last().copied();
         if after.is_none() {
-            return Ok(store.run(move |store| store.set_scrubbed(vault, began)).await?);
+            return Ok(store
+                .run(move |store| store.set_scrubbed(vault, began))
+                .await?);
         }
         for name in page {
             // Each block is authenticated under the storage key, so reading it is checking it.
-            match store.run(move |store| Ok(store.get(vault, name, None)?.1.len())).await {
+            match store
+                .run(move |store| Ok(store.get(vault, name, None)?.1.len()))
+                .await
+            {
                 Ok(size) => throttle.take(size).await,
-                Err(StoreError::Denied(Denial::Damaged | Denial::Lacking)) => holder.holdings.repair_soon(),
+                Err(StoreError::Denied(Denial::Damaged | Denial::Lacking)) => {
+                    holder.holdings.repair_soon()
+                }
                 Err(error) => return Err(error.into()),
             }
         }

@@ -42,17 +42,26 @@ pub(super) async fn authorise(
 }
 
 /// Holders compare logs and repair each other, and TTPs audit. No node writes to another.
-fn authorise_peer(node: &Node, placement: &Placement, key: PeerKey, needed: Right) -> Result<(), Denial> {
+fn authorise_peer(
+    node: &Node,
+    placement: &Placement,
+    key: PeerKey,
+    needed: Right,
+) -> Result<(), Denial> {
     let (caller, is_ttp) = {
         let directory = node.session.directory();
-        let caller = directory.node_of(key).filter(|id| directory.peer(*id).is_ok());
+        let caller = directory
+            .node_of(key)
+            .filter(|id| directory.peer(*id).is_ok());
         (caller, directory.ttps().any(|ttp| ttp.key == key))
     };
     let allowed = match (needed, caller) {
         (_, None) if !is_ttp => return Err(Denial::Stranger),
         // A former holder must be able to ask whether its successor is done.
         (Right::Audit, _) => true,
-        (Right::Read, Some(id)) if node.session.member(id).is_err() => return Err(Denial::Stranger),
+        (Right::Read, Some(id)) if node.session.member(id).is_err() => {
+            return Err(Denial::Stranger);
+        }
         (Right::Read, Some(id)) => placement.holders().contains(&id),
         _ => false,
     };

@@ -38,18 +38,34 @@ pub struct Server {
 
 impl Server {
     pub fn new(node: Arc<Node>) -> Self {
-        Self { node, outbox: Arc::new(Semaphore::new(OUTBOX_BYTES)) }
+        Self {
+            node,
+            outbox: Arc::new(Semaphore::new(OUTBOX_BYTES)),
+        }
     }
 
-    async fn handle(&self, from: PeerKey, request: Verified<Request>, body: Bytes) -> Result<(Reply, Bytes), Denial> {
+    async fn handle(
+        &self,
+        from: PeerKey,
+        request: Verified<Request>,
+        body: Bytes,
+    ) -> Result<(Reply, Bytes), Denial> {
         let node = &self.node;
-        if (request.network, request.from, request.to) != (node.network.root, from, node.session.caller.endpoint.peer()) {
+        if (request.network, request.from, request.to)
+            != (node.network.root, from, node.session.caller.endpoint.peer())
+        {
             return Err(Denial::Misdirected);
         }
         let user: UserId = request.signer();
-        let signer = if request.signer::<PeerKey>() == from { Signer::Peer(from) } else { Signer::User(user) };
+        let signer = if request.signer::<PeerKey>() == from {
+            Signer::Peer(from)
+        } else {
+            Signer::User(user)
+        };
         let reply = match request.into_value().op {
-            Op::Lookup { vaults } => Reply::News(node.session.directory().briefing(user, bounded(&vaults)?)),
+            Op::Lookup { vaults } => {
+                Reply::News(node.session.directory().briefing(user, bounded(&vaults)?))
+            }
             Op::Adverts { after } => {
                 let (news, last) = node.session.directory().adverts_after(after);
                 Reply::Adverts { news, last }
@@ -61,11 +77,15 @@ impl Server {
             Op::Learn(news) => {
                 bounded(&news)?;
                 // One invalid item ends it, so that a stranger cannot order thousands of checks.
-                news.into_iter().try_for_each(|item| node.session.learn(item).map(drop)).map_err(Denial::malformed)?;
+                news.into_iter()
+                    .try_for_each(|item| node.session.learn(item).map(drop))
+                    .map_err(Denial::malformed)?;
                 Reply::Done
             }
             Op::Ttp(op) => Reply::Ttp(ttp::answer(node, from, signer, op).await?),
-            Op::Vault { vault, epoch, op } => return self.answer_vault(signer, vault, epoch, op, body).await,
+            Op::Vault { vault, epoch, op } => {
+                return self.answer_vault(signer, vault, epoch, op, body).await;
+            }
         };
         Ok((reply, Bytes::new()))
     }
@@ -73,7 +93,10 @@ impl Server {
 
 fn bounded<T>(list: &[T]) -> Result<&[T], Denial> {
     if list.len() > PAGE {
-        return Err(Denial::malformed(format!("it lists {} items, over the limit of {PAGE}", list.len())));
+        return Err(Denial::malformed(format!(
+            "it lists {} items, over the limit of {PAGE}",
+            list.len()
+        )));
     }
     Ok(list)
 }
@@ -81,7 +104,11 @@ fn bounded<T>(list: &[T]) -> Result<&[T], Denial> {
 fn open(frame: Result<Frame, FrameError>) -> Result<(Verified<Request>, Bytes), Denial> {
     let frame = frame.map_err(Denial::malformed)?;
     let signed = codec::decode::<Signed<Request>>(&frame.head).map_err(|error| {
-        if codec::decode::<Request>(&frame.head).is_ok() { Denial::Unsigned } else { Denial::malformed(error) }
+        if codec::decode::<Request>(&frame.head).is_ok() {
+            Denial::Unsigned
+        } else {
+            Denial::malformed(error)
+        }
     })?;
     match signed.verify() {
         Ok(request) => Ok((request, frame.body)),
@@ -91,7 +118,11 @@ fn open(frame: Result<Frame, FrameError>) -> Result<(Verified<Request>, Bytes), 
 }
 
 impl Service for Server {
-    fn answer(self: Arc<Self>, from: PeerKey, frame: Result<Frame, FrameError>) -> BoxFuture<'static, Frame> {
+    fn answer(
+        self: Arc<Self>,
+        from: PeerKey,
+        frame: Result<Frame, FrameError>,
+    ) -> BoxFuture<'static, Frame> {
         async move {
             let (nonce, outcome) = match open(frame) {
                 Ok((request, body)) => (request.nonce, self.handle(from, request, body).await),
@@ -101,14 +132,27 @@ impl Service for Server {
                 Ok((reply, body)) => (Ok(reply), body),
                 Err(denial) => (Err(denial), Bytes::new()),
             };
-            let head = codec::encode(&self.node.session.caller.key.sign(&Response { nonce, outcome }));
-            Frame { head: head.into(), body }
+            let head = codec::encode(
+                &self
+                    .node
+                    .session
+                    .caller
+                    .key
+                    .sign(&Response { nonce, outcome }),
+            );
+            Frame {
+                head: head.into(),
+                body,
+            }
         }
         .boxed()
     }
 
     fn heard(&self, gossip: &[u8]) -> Verdict {
-        match codec::decode(gossip).map_err(Invalid::from).and_then(|news| self.node.session.learn(news)) {
+        match codec::decode(gossip)
+            .map_err(Invalid::from)
+            .and_then(|news| self.node.session.learn(news))
+        {
             Ok(true) => Verdict::New,
             Ok(false) => Verdict::Old,
             Err(_) => Verdict::Invalid,

@@ -37,14 +37,19 @@ impl AsRef<[u8]> for Outgoing {
 impl Server {
     /// The placement, if `epoch` is its epoch. A shard is the same at every epoch, so a read that
     /// was under way when its node was replaced still completes.
-    fn placement(&self, vault: VaultId, epoch: u64, reading: bool) -> Result<Arc<Placement>, Denial> {
+    fn placement(
+        &self,
+        vault: VaultId,
+        epoch: u64,
+        reading: bool,
+    ) -> Result<Arc<Placement>, Denial> {
         let directory = self.node.session.directory();
         let placement = directory.placement(vault).ok_or(Denial::Behind)?;
         match quorum::fence(placement.epoch, epoch) {
             Fence::NodeBehind => Err(Denial::Behind),
-            Fence::CallerBehind if !reading => {
-                Err(directory.news_of(Subject::Vault(vault)).map_or(Denial::Behind, |n| Denial::Moved(n.into())))
-            }
+            Fence::CallerBehind if !reading => Err(directory
+                .news_of(Subject::Vault(vault))
+                .map_or(Denial::Behind, |n| Denial::Moved(n.into()))),
             _ => Ok(placement),
         }
     }
@@ -58,7 +63,11 @@ impl Server {
         body: Bytes,
     ) -> Result<(Reply, Bytes), Denial> {
         let node = &self.node;
-        let holder = node.holder.get().filter(|_| node.membership.is_admitted()).ok_or(Denial::NotAdmitted)?;
+        let holder = node
+            .holder
+            .get()
+            .filter(|_| node.membership.is_admitted())
+            .ok_or(Denial::NotAdmitted)?;
         let placement = self.placement(vault, epoch, matches!(op, VaultOp::GetShard { .. }))?;
         // Taken before the log is read, so that it never vouches for more than the reply holds.
         let (store, standing) = (&holder.store, holder.store.standing(vault));
@@ -67,20 +76,33 @@ impl Server {
         }
         authorise(node, holder, &placement, signer, &op).await?;
         let reply = match op {
-            VaultOp::GetShard { stripe, slot, blocks } => {
-                let (reply, data) = self.get_shard(holder, vault, ShardName { stripe, slot }, blocks).await?;
+            VaultOp::GetShard {
+                stripe,
+                slot,
+                blocks,
+            } => {
+                let (reply, data) = self
+                    .get_shard(holder, vault, ShardName { stripe, slot }, blocks)
+                    .await?;
                 return Ok((Reply::Vault { standing, reply }, data));
             }
             VaultOp::PutShard { stripe, slot } => {
                 let group = placement.group(stripe.group).ok_or(Denial::NotHolder)?;
-                group.slots_of(holder.id).find(|own| *own == slot).ok_or(Denial::NotHolder)?;
+                group
+                    .slots_of(holder.id)
+                    .find(|own| *own == slot)
+                    .ok_or(Denial::NotHolder)?;
                 let code = placement.code();
-                let stored = store.run(move |store| store.put(vault, code, stripe, slot, body.into())).await;
+                let stored = store
+                    .run(move |store| store.put(vault, code, stripe, slot, body.into()))
+                    .await;
                 stored.inspect_err(|_| node.membership.beat.notify_one())?;
                 VaultReply::Stored
             }
             VaultOp::Append { records } => {
-                let Signer::User(user) = signer else { return Err(Denial::Forbidden) };
+                let Signer::User(user) = signer else {
+                    return Err(Denial::Forbidden);
+                };
                 let reply = append(holder, placement, records, Source::User(user)).await?;
                 // A new holder may have read this log while the records were being written. The
                 // receipt stands only if none can have, which the unchanged epoch shows.
@@ -89,15 +111,30 @@ impl Server {
             }
             VaultOp::Holdings { stripes } => {
                 bounded(&stripes)?;
-                VaultReply::Holdings(store.run(move |store| store.holdings(vault, &stripes)).await?)
+                VaultReply::Holdings(
+                    store
+                        .run(move |store| store.holdings(vault, &stripes))
+                        .await?,
+                )
             }
-            VaultOp::View { have } => store.run(move |store| store.view(&placement.vault, &have)).await?,
+            VaultOp::View { have, heads } => {
+                bounded(&heads)?;
+                store
+                    .run(move |store| store.view(&placement.vault, &have, &heads))
+                    .await?
+            }
             VaultOp::Records { ids } => {
                 bounded(&ids)?;
                 VaultReply::Records(store.run(move |store| store.records(vault, &ids)).await?)
             }
-            VaultOp::Ids { from, after } => store.run(move |store| store.ids(vault, Cursor { store: from, after })).await?,
-            VaultOp::Status { heads } => VaultReply::Status(status(holder, &placement, heads).await?),
+            VaultOp::Ids { from, after } => {
+                store
+                    .run(move |store| store.ids(vault, Cursor { store: from, after }))
+                    .await?
+            }
+            VaultOp::Status { heads } => {
+                VaultReply::Status(status(holder, &placement, heads).await?)
+            }
         };
         Ok((Reply::Vault { standing, reply }, Bytes::new()))
     }
@@ -110,10 +147,22 @@ impl Server {
         blocks: Range<u32>,
     ) -> Result<(VaultReply, Bytes), Denial> {
         let size = blocks.len().saturating_mul(BLOCK).min(MAX_SHARD) as u32;
-        let memory = tokio::time::timeout(CALL_DEADLINE / 2, self.outbox.clone().acquire_many_owned(size)).await;
+        let memory = tokio::time::timeout(
+            CALL_DEADLINE / 2,
+            self.outbox.clone().acquire_many_owned(size),
+        )
+        .await;
         let _memory = memory.ok().and_then(Result::ok).ok_or(Denial::Busy)?;
-        match holder.store.run(move |store| store.get(vault, name, Some(&blocks))).await.map_err(Denial::from) {
-            Ok((proof, data)) => Ok((VaultReply::Shard(proof), Bytes::from_owner(Outgoing { data, _memory }))),
+        match holder
+            .store
+            .run(move |store| store.get(vault, name, Some(&blocks)))
+            .await
+            .map_err(Denial::from)
+        {
+            Ok((proof, data)) => Ok((
+                VaultReply::Shard(proof),
+                Bytes::from_owner(Outgoing { data, _memory }),
+            )),
             Err(denial) => {
                 if matches!(denial, Denial::Damaged) {
                     holder.holdings.suspect_rot(vault);
@@ -133,11 +182,23 @@ async fn append(
     bounded(&records)?;
     let vault = placement.id();
     let outcome = holder.store.run(move |store| {
-        let checked = records.into_iter().map(|record| record.check(&placement.vault));
-        let checked = checked.collect::<Result<Vec<_>, _>>().map_err(Denial::malformed)?;
+        let checked = records
+            .into_iter()
+            .map(|record| record.check(&placement.vault));
+        let checked = checked
+            .collect::<Result<Vec<_>, _>>()
+            .map_err(Denial::malformed)?;
         store.append(&placement, &checked, source)?;
-        let stripes = checked.last().and_then(|record| record.commit()).iter().flat_map(|c| &c.stripes).map(|s| s.id()).collect::<Vec<StripeId>>();
-        Ok(VaultReply::Appended { holdings: store.holdings(vault, &stripes)? })
+        let stripes = checked
+            .last()
+            .and_then(|record| record.commit())
+            .iter()
+            .flat_map(|c| &c.stripes)
+            .map(|s| s.id())
+            .collect::<Vec<StripeId>>();
+        Ok(VaultReply::Appended {
+            holdings: store.holdings(vault, &stripes)?,
+        })
     });
     let outcome = outcome.await.map_err(Denial::from);
     if matches!(outcome, Err(Denial::MissingParents)) {
@@ -147,10 +208,17 @@ async fn append(
     outcome
 }
 
-async fn status(holder: &Holder, placement: &Placement, heads: Vec<RecordId>) -> Result<VaultStatus, Denial> {
+async fn status(
+    holder: &Holder,
+    placement: &Placement,
+    heads: Vec<RecordId>,
+) -> Result<VaultStatus, Denial> {
     bounded(&heads)?;
     let vault = placement.id();
-    let missing = holder.store.run(move |store| store.missing_records(vault, &heads)).await?;
+    let missing = holder
+        .store
+        .run(move |store| store.missing_records(vault, &heads))
+        .await?;
     let (state, holding) = (holder.store.state(vault), holder.holdings.of(vault));
     if !missing.is_empty() {
         holding.compare_soon();

@@ -34,10 +34,16 @@ impl Folder {
         if path.join(MARK).exists() {
             return Ok(());
         }
-        if let Some(taken) = [INCOMING, BALLAST].iter().map(|name| path.join(name)).find(|p| p.exists())
+        if let Some(taken) = [INCOMING, BALLAST]
+            .iter()
+            .map(|name| path.join(name))
+            .find(|p| p.exists())
             && !path.join(SEALED_KEY).exists()
         {
-            return Err(FileError::invalid(&taken, "the node would overwrite it; choose an empty folder"));
+            return Err(FileError::invalid(
+                &taken,
+                "the node would overwrite it; choose an empty folder",
+            ));
         }
         file::replace(&path.join(MARK), MARK_TEXT.as_bytes(), 0o644)
     }
@@ -52,11 +58,19 @@ impl Folder {
             false => error,
         })?;
         if file::read_text(&lock).at(&mark)? != MARK_TEXT {
-            return Err(FileError::invalid(&mark, "it is damaged, or from a newer program"));
+            return Err(FileError::invalid(
+                &mark,
+                "it is damaged, or from a newer program",
+            ));
         }
         match lock.try_lock() {
-            Ok(()) => Ok(Self { path: path.to_owned(), _lock: lock }),
-            Err(TryLockError::WouldBlock) => Err(FileError::invalid(path, "another node is using it")),
+            Ok(()) => Ok(Self {
+                path: path.to_owned(),
+                _lock: lock,
+            }),
+            Err(TryLockError::WouldBlock) => {
+                Err(FileError::invalid(path, "another node is using it"))
+            }
             Err(TryLockError::Error(error)) => Err(error).at(&mark),
         }
     }
@@ -69,12 +83,16 @@ impl Folder {
     pub fn sealed_key(&self) -> Result<Option<SealedKey>, FileError> {
         let path = self.path.join(SEALED_KEY);
         match fs::read(&path).at(&path) {
-            Ok(bytes) => codec::decode(&bytes).map(Some).map_err(|why| FileError::invalid(&path, why)),
-            Err(error) if error.is_missing() && self.path.join(SHARDS).exists() => Err(FileError::invalid(
-                &path,
-                "it is missing, and the shards cannot be read without it; restore it, or delete \
+            Ok(bytes) => codec::decode(&bytes)
+                .map(Some)
+                .map_err(|why| FileError::invalid(&path, why)),
+            Err(error) if error.is_missing() && self.path.join(SHARDS).exists() => {
+                Err(FileError::invalid(
+                    &path,
+                    "it is missing, and the shards cannot be read without it; restore it, or delete \
                  the folder `shards` to have the swarm refill this node",
-            )),
+                ))
+            }
             Err(error) if error.is_missing() => Ok(None),
             Err(error) => Err(error),
         }

@@ -89,7 +89,9 @@ impl Key {
 
 fn failed(error: impl Into<redb::Error>) -> StoreError {
     match error.into() {
-        error @ (redb::Error::Corrupted(_) | redb::Error::TableDoesNotExist(_)) => StoreError::Index(error.to_string()),
+        error @ (redb::Error::Corrupted(_) | redb::Error::TableDoesNotExist(_)) => {
+            StoreError::Index(error.to_string())
+        }
         other => StoreError::Disk(format!("the index: {other}")),
     }
 }
@@ -103,7 +105,12 @@ pub struct Index {
 impl Index {
     /// Opens the index of the store `id`. `None` if it is missing, damaged or another store's.
     pub fn open(path: &Path, id: StoreId) -> Result<Option<Self>> {
-        let checked = || Database::builder().set_cache_size(CACHE).set_check_integrity_on_open(true).open(path);
+        let checked = || {
+            Database::builder()
+                .set_cache_size(CACHE)
+                .set_check_integrity_on_open(true)
+                .open(path)
+        };
         // redb may panic on a file that is not what it wrote.
         let database = match catch_unwind(checked).map(|opened| opened.map_err(redb::Error::from)) {
             Ok(Ok(database)) => database,
@@ -115,7 +122,10 @@ impl Index {
                 return Ok(None);
             }
         };
-        let index = Self { path: path.to_owned(), database: RwLock::new(Some(database)) };
+        let index = Self {
+            path: path.to_owned(),
+            database: RwLock::new(Some(database)),
+        };
         let found = index.read(|reader| reader.get::<StoreId>(Table::Meta, &Key::default()));
         Ok(matches!(found, Ok(Some(found)) if found == id).then_some(index))
     }
@@ -123,8 +133,14 @@ impl Index {
     /// Replaces whatever is at `path` with an empty index.
     pub fn create(path: &Path, id: StoreId) -> Result<Self> {
         unless_missing(fs::remove_file(path)).at(path)?;
-        let database = Database::builder().set_cache_size(CACHE).create(path).map_err(failed)?;
-        let index = Self { path: path.to_owned(), database: RwLock::new(Some(database)) };
+        let database = Database::builder()
+            .set_cache_size(CACHE)
+            .create(path)
+            .map_err(failed)?;
+        let index = Self {
+            path: path.to_owned(),
+            database: RwLock::new(Some(database)),
+        };
         index.write(|writer| {
             for table in Table::OF_VAULTS.into_iter().chain([Table::Vaults]) {
                 writer.table(table)?;
@@ -153,7 +169,12 @@ impl Index {
         if self.database.read_recursive().is_none() {
             let mut database = self.database.write();
             if database.is_none() {
-                *database = Some(Database::builder().set_cache_size(CACHE).open(&self.path).map_err(failed)?);
+                *database = Some(
+                    Database::builder()
+                        .set_cache_size(CACHE)
+                        .open(&self.path)
+                        .map_err(failed)?,
+                );
             }
         }
         let outcome = match &*self.database.read_recursive() {
@@ -175,11 +196,17 @@ pub trait Read {
     fn get<T: DeserializeOwned>(&self, table: Table, key: &Key) -> Result<Option<T>> {
         let table = self.table(table)?;
         let found = table.get(&key.0[..]).map_err(failed)?;
-        Ok(found.map(|value| codec::decode(value.value())).transpose()?)
+        Ok(found
+            .map(|value| codec::decode(value.value()))
+            .transpose()?)
     }
 
     fn contains(&self, table: Table, key: &Key) -> Result<bool> {
-        Ok(self.table(table)?.get(&key.0[..]).map_err(failed)?.is_some())
+        Ok(self
+            .table(table)?
+            .get(&key.0[..])
+            .map_err(failed)?
+            .is_some())
     }
 
     /// Up to `limit` entries under `prefix`, each with the rest of its key. With `after`, those
@@ -192,11 +219,21 @@ pub trait Read {
         limit: usize,
     ) -> Result<Vec<(Vec<u8>, T)>> {
         let start = prefix.clone().and(after.unwrap_or_default()).0;
-        let start = if after.is_some() { Bound::Excluded(&start[..]) } else { Bound::Included(&start[..]) };
+        let start = if after.is_some() {
+            Bound::Excluded(&start[..])
+        } else {
+            Bound::Included(&start[..])
+        };
         let (table, mut found) = (self.table(table)?, Vec::new());
-        for entry in table.range((start, Bound::<&[u8]>::Unbounded)).map_err(failed)?.take(limit) {
+        for entry in table
+            .range((start, Bound::<&[u8]>::Unbounded))
+            .map_err(failed)?
+            .take(limit)
+        {
             let (key, value) = entry.map_err(failed)?;
-            let Some(rest) = key.value().strip_prefix(&prefix.0[..]) else { break };
+            let Some(rest) = key.value().strip_prefix(&prefix.0[..]) else {
+                break;
+            };
             found.push((rest.to_vec(), codec::decode(value.value())?));
         }
         Ok(found)
@@ -222,7 +259,10 @@ impl Read for Writer {
 impl Writer {
     pub fn put<T: Serialize>(&self, table: Table, key: &Key, value: &T) -> Result<()> {
         let mut table = self.0.open_table(table.definition()).map_err(failed)?;
-        table.insert(&key.0[..], &codec::encode(value)[..]).map(drop).map_err(failed)
+        table
+            .insert(&key.0[..], &codec::encode(value)[..])
+            .map(drop)
+            .map_err(failed)
     }
 
     /// Returns whether there was such an entry.
@@ -234,6 +274,8 @@ impl Writer {
     pub fn remove_all(&self, table: Table, vault: VaultId) -> Result<()> {
         let (first, last) = (Key::of(vault).0, Key::of(vault).and([0xff; 64]).0);
         let mut table = self.0.open_table(table.definition()).map_err(failed)?;
-        table.retain_in(&first[..]..=&last[..], |_, _| false).map_err(failed)
+        table
+            .retain_in(&first[..]..=&last[..], |_, _| false)
+            .map_err(failed)
     }
 }

@@ -50,7 +50,10 @@ fn require(from: &impl Read, vault: &Descriptor, id: RecordId) -> Result<Checked
 
 fn ids_in(from: &impl Read, table: Table, vault: VaultId) -> Result<Vec<RecordId>> {
     let entries = from.entries::<()>(table, &Key::of(vault), None, usize::MAX)?;
-    Ok(entries.into_iter().filter_map(|(id, ())| id.try_into().ok().map(RecordId::from_bytes)).collect())
+    Ok(entries
+        .into_iter()
+        .filter_map(|(id, ())| id.try_into().ok().map(RecordId::from_bytes))
+        .collect())
 }
 
 /// As many of `records` as fit in one message.
@@ -84,7 +87,9 @@ impl Store {
         }
         let records = self.index.read(|reader| {
             let ids = ids_in(reader, Table::Access, vault.id())?;
-            ids.into_iter().map(|id| require(reader, vault, id)).collect::<Result<Vec<_>>>()
+            ids.into_iter()
+                .map(|id| require(reader, vault, id))
+                .collect::<Result<Vec<_>>>()
         })?;
         let list = Arc::new(AccessList::new(vault.owner, &records));
         self.access.write().insert(vault.id(), list.clone());
@@ -107,7 +112,9 @@ impl Store {
                     continue;
                 }
                 match record.commit() {
-                    Some(_) if !access.ever_wrote(record.author()) => return Err(Denial::Forbidden.into()),
+                    Some(_) if !access.ever_wrote(record.author()) => {
+                        return Err(Denial::Forbidden.into());
+                    }
                     Some(commit) => add_commit(writer, state, placement, record.id, commit)?,
                     None => writer.put(Table::Access, &key, &())?,
                 }
@@ -115,7 +122,11 @@ impl Store {
                 state.records += 1;
                 state.arrivals += 1;
                 writer.put(Table::Records, &key, record.signed())?;
-                writer.put(Table::Arrivals, &Key::of(vault).and(state.arrivals.to_be_bytes()), &record.id)?;
+                writer.put(
+                    Table::Arrivals,
+                    &Key::of(vault).and(state.arrivals.to_be_bytes()),
+                    &record.id,
+                )?;
             }
             Ok(())
         })?;
@@ -123,7 +134,12 @@ impl Store {
         Ok(())
     }
 
-    pub fn view(&self, vault: &Descriptor, have: &[RecordId]) -> Result<VaultReply> {
+    pub fn view(
+        &self,
+        vault: &Descriptor,
+        have: &[RecordId],
+        theirs: &[RecordId],
+    ) -> Result<VaultReply> {
         let have: HashSet<_> = have.iter().collect();
         self.index.read(|reader| {
             let heads = ids_in(reader, Table::Heads, vault.id())?;
@@ -135,41 +151,83 @@ impl Store {
             }
             let grants = access.iter().filter(|id| !have.contains(id));
             let grants = grants.map(|id| Ok(require(reader, vault, *id)?.signed().clone()));
-            let commits = commits.iter().filter(|c| !have.contains(&c.id)).map(|c| Ok(c.signed().clone()));
+            let commits = commits
+                .iter()
+                .filter(|c| !have.contains(&c.id))
+                .map(|c| Ok(c.signed().clone()));
             let records = page(grants.chain(commits))?;
-            Ok(VaultReply::View { heads, access, records })
+            let mut covers = Vec::new();
+            for id in theirs.iter().filter(|id| !heads.contains(id)) {
+                covers.extend(
+                    reader
+                        .contains(Table::Records, &record_key(vault.id(), *id))?
+                        .then_some(*id),
+                );
+            }
+            Ok(VaultReply::View {
+                heads,
+                covers,
+                access,
+                records,
+            })
         })
     }
 
     pub fn records(&self, vault: VaultId, ids: &[RecordId]) -> Result<Vec<Signed<Record>>> {
         self.index.read(|reader| {
-            page(ids.iter().filter_map(|id| reader.get(Table::Records, &record_key(vault, *id)).transpose()))
+            page(ids.iter().filter_map(|id| {
+                reader
+                    .get(Table::Records, &record_key(vault, *id))
+                    .transpose()
+            }))
         })
     }
 
     pub fn missing_records(&self, vault: VaultId, ids: &[RecordId]) -> Result<Vec<RecordId>> {
         self.index.read(|reader| {
-            let lacks = |id: &RecordId| reader.contains(Table::Records, &record_key(vault, *id)).map(|has| (!has).then_some(*id));
+            let lacks = |id: &RecordId| {
+                reader
+                    .contains(Table::Records, &record_key(vault, *id))
+                    .map(|has| (!has).then_some(*id))
+            };
             ids.iter().filter_map(|id| lacks(id).transpose()).collect()
         })
     }
 
     pub fn ids(&self, vault: VaultId, cursor: Cursor) -> Result<VaultReply> {
-        let after = if cursor.store == self.id { cursor.after } else { 0 };
+        let after = if cursor.store == self.id {
+            cursor.after
+        } else {
+            0
+        };
         let start = after.to_be_bytes();
-        let entries = self.index.read(|r| r.entries(Table::Arrivals, &Key::of(vault), Some(&start), PAGE))?;
+        let entries = self
+            .index
+            .read(|r| r.entries(Table::Arrivals, &Key::of(vault), Some(&start), PAGE))?;
         let number = |(key, _): &(Vec<u8>, _)| key[..].try_into().ok().map(u64::from_be_bytes);
         let last = entries.last().and_then(number).unwrap_or(after);
-        Ok(VaultReply::Ids { ids: entries.into_iter().map(|(_, id)| id).collect(), last })
+        Ok(VaultReply::Ids {
+            ids: entries.into_iter().map(|(_, id)| id).collect(),
+            last,
+        })
     }
 
     pub fn cursor(&self, vault: VaultId, node: NodeId) -> Result<Cursor> {
         let key = Key::of(vault).and(node.as_bytes());
-        Ok(self.index.read(|reader| reader.get(Table::Cursors, &key))?.unwrap_or_default())
+        Ok(self
+            .index
+            .read(|reader| reader.get(Table::Cursors, &key))?
+            .unwrap_or_default())
     }
 
     pub fn set_cursor(&self, vault: VaultId, node: NodeId, cursor: Cursor) -> Result<()> {
-        self.change(vault, |writer, _| writer.put(Table::Cursors, &Key::of(vault).and(node.as_bytes()), &cursor))
+        self.change(vault, |writer, _| {
+            writer.put(
+                Table::Cursors,
+                &Key::of(vault).and(node.as_bytes()),
+                &cursor,
+            )
+        })
     }
 
     /// Records that the log holds all that was acknowledged before `epoch`.
@@ -192,16 +250,25 @@ fn add_commit(
     let mut height = 0;
     for parent in &commit.parents {
         let record = load(writer, &placement.vault, *parent)?.ok_or(Denial::MissingParents)?;
-        height = height.max(record.commit().ok_or(Denial::malformed("a parent is not a commit"))?.height);
+        height = height.max(
+            record
+                .commit()
+                .ok_or(Denial::malformed("a parent is not a commit"))?
+                .height,
+        );
         writer.remove(Table::Heads, &record_key(vault, *parent))?;
     }
     if commit.height != height + 1 {
-        return Err(Denial::malformed("the commit's height does not follow from its parents").into());
+        return Err(
+            Denial::malformed("the commit's height does not follow from its parents").into(),
+        );
     }
     writer.put(Table::Heads, &record_key(vault, id), &())?;
     for stripe in &commit.stripes {
         if placement.group(stripe.group).is_none() {
-            return Err(Denial::malformed("a stripe names a group that the vault does not have").into());
+            return Err(
+                Denial::malformed("a stripe names a group that the vault does not have").into(),
+            );
         }
         super::slots::commit_stripe(writer, state, vault, stripe)?;
     }

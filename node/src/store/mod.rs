@@ -98,7 +98,17 @@ pub struct VaultState {
 impl Default for VaultState {
     fn default() -> Self {
         let (slots, leaving, scrubbed) = (BTreeSet::new(), BTreeSet::new(), Timestamp::now());
-        Self { synced: FOUNDING, slots, leaving, records: 0, arrivals: 0, stripes: 0, lacking: 0, bytes: 0, scrubbed }
+        Self {
+            synced: FOUNDING,
+            slots,
+            leaving,
+            records: 0,
+            arrivals: 0,
+            stripes: 0,
+            lacking: 0,
+            bytes: 0,
+            scrubbed,
+        }
     }
 }
 
@@ -128,8 +138,13 @@ impl Store {
         // The id stands in the index and among the shards. If either is lost, so is the id, and the
         // TTP then has this node catch up before it counts again.
         let id_file = root.join(SHARDS).join(folder::STORE_ID);
-        let kept = fs::read_to_string(&id_file).ok().and_then(|text| text.parse::<StoreId>().ok());
-        let intact = kept.map(|id| Index::open(&root.join(INDEX), id)).transpose()?.flatten();
+        let kept = fs::read_to_string(&id_file)
+            .ok()
+            .and_then(|text| text.parse::<StoreId>().ok());
+        let intact = kept
+            .map(|id| Index::open(&root.join(INDEX), id))
+            .transpose()?
+            .flatten();
         let rebuilt = intact.is_none();
         let (id, index) = match kept.zip(intact) {
             Some(found) => found,
@@ -138,8 +153,12 @@ impl Store {
                 (id, Index::create(&root.join(INDEX), id)?)
             }
         };
-        let states = index.read(|reader| reader.entries::<VaultState>(Table::Vaults, &Key::default(), None, usize::MAX))?;
-        let states = states.into_iter().filter_map(|(key, state)| Some((VaultId::from_bytes(key.try_into().ok()?), state)));
+        let states = index.read(|reader| {
+            reader.entries::<VaultState>(Table::Vaults, &Key::default(), None, usize::MAX)
+        })?;
+        let states = states
+            .into_iter()
+            .filter_map(|(key, state)| Some((VaultId::from_bytes(key.try_into().ok()?), state)));
         let store = Self {
             id,
             root: root.to_owned(),
@@ -181,7 +200,11 @@ impl Store {
     /// Waits until the index turns out to be damaged.
     pub async fn broken(&self) -> StoreError {
         let mut broken = self.broken.subscribe();
-        let error = broken.wait_for(Option::is_some).await.ok().and_then(|error| error.clone());
+        let error = broken
+            .wait_for(Option::is_some)
+            .await
+            .ok()
+            .and_then(|error| error.clone());
         error.unwrap_or(StoreError::Disk("the store closed".into()))
     }
 
@@ -192,7 +215,9 @@ impl Store {
     /// The vaults of which this node has something, or should.
     pub fn vaults(&self) -> Vec<VaultId> {
         let states = self.states.read();
-        let held = states.iter().filter(|(_, s)| s.bytes + s.records > 0 || !s.slots.is_empty());
+        let held = states
+            .iter()
+            .filter(|(_, s)| s.bytes + s.records > 0 || !s.slots.is_empty());
         held.map(|(vault, _)| *vault).collect()
     }
 
@@ -201,12 +226,23 @@ impl Store {
     }
 
     pub fn standing(&self, vault: VaultId) -> Standing {
-        let synced = self.states.read().get(&vault).map_or(FOUNDING, |state| state.synced);
-        Standing { store: self.id, synced }
+        let synced = self
+            .states
+            .read()
+            .get(&vault)
+            .map_or(FOUNDING, |state| state.synced);
+        Standing {
+            store: self.id,
+            synced,
+        }
     }
 
     /// Changes one vault's entries and its state together, durably.
-    fn change<T>(&self, vault: VaultId, work: impl FnOnce(&Writer, &mut VaultState) -> Result<T>) -> Result<T> {
+    fn change<T>(
+        &self,
+        vault: VaultId,
+        work: impl FnOnce(&Writer, &mut VaultState) -> Result<T>,
+    ) -> Result<T> {
         let _changing = self.changing.lock();
         self.change_locked(vault, work)
     }
@@ -229,5 +265,11 @@ impl Store {
 }
 
 fn unless_missing(outcome: io::Result<()>) -> io::Result<()> {
-    outcome.or_else(|error| if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(error) })
+    outcome.or_else(|error| {
+        if error.kind() == io::ErrorKind::NotFound {
+            Ok(())
+        } else {
+            Err(error)
+        }
+    })
 }

@@ -56,13 +56,18 @@ pub fn seal(storage_key: &Secret, label: Label, shard: &mut [u8]) -> Vec<u8> {
     let salt: [u8; 16] = rand::random();
     let key = file_key(storage_key, &salt);
     let seal = |number, data: &mut [u8]| {
-        key.seal_in_place_separate_tag(nonce(number), Aad::empty(), data).expect("it is within the cipher's limit")
+        key.seal_in_place_separate_tag(nonce(number), Aad::empty(), data)
+            .expect("it is within the cipher's limit")
     };
     let mut tags = Vec::new();
     for (index, block) in shard.chunks_mut(BLOCK).enumerate() {
         tags.extend_from_slice(seal(index + 1, block).as_ref());
     }
-    let mut header = codec::encode(&Header { label, len: shard.len() as u32, tags: tags.into() });
+    let mut header = codec::encode(&Header {
+        label,
+        len: shard.len() as u32,
+        tags: tags.into(),
+    });
     let tag = seal(0, &mut header);
     let length = ((header.len() + TAG) as u32).to_le_bytes();
     [&MAGIC[..], &length, &salt, &header, tag.as_ref()].concat()
@@ -101,12 +106,19 @@ pub fn read(
     if !is_expected(&header.label) {
         return Err(damaged("it holds another shard"));
     }
-    let bytes = blocks.map_or(Some(0..header.len as usize), |blocks| bytes_of(blocks, header.len as usize));
-    let bytes = bytes.ok_or_else(|| io::Error::new(io::ErrorKind::InvalidInput, "the shard has no such blocks"))?;
+    let bytes = blocks.map_or(Some(0..header.len as usize), |blocks| {
+        bytes_of(blocks, header.len as usize)
+    });
+    let bytes = bytes.ok_or_else(|| {
+        io::Error::new(io::ErrorKind::InvalidInput, "the shard has no such blocks")
+    })?;
     let mut data = vec![0; bytes.len()];
     file.read_exact_at(&mut data, (PREFIX + length + bytes.start) as u64)?;
     for (index, block) in (bytes.start / BLOCK..).zip(data.chunks_mut(BLOCK)) {
-        let tag = header.tags.get(index * TAG..(index + 1) * TAG).unwrap_or_default();
+        let tag = header
+            .tags
+            .get(index * TAG..(index + 1) * TAG)
+            .unwrap_or_default();
         key.open_in_place_separate_tag(nonce(index + 1), Aad::empty(), tag, block)
             .map_err(|_| damaged("a block does not decrypt"))?;
     }
@@ -116,5 +128,8 @@ pub fn read(
 /// Where each block lies in a shard file. It needs no key.
 pub fn stored_blocks(file: &File) -> io::Result<Vec<Range<u64>>> {
     let (start, end) = ((PREFIX + prefix(file)?.0) as u64, file.metadata()?.len());
-    Ok((start..end).step_by(BLOCK).map(|at| at..end.min(at + BLOCK as u64)).collect())
+    Ok((start..end)
+        .step_by(BLOCK)
+        .map(|at| at..end.min(at + BLOCK as u64))
+        .collect())
 }

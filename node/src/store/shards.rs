@@ -43,7 +43,10 @@ impl ShardName {
 
     fn parse(file_name: &str) -> Option<Self> {
         let (stripe, slot) = file_name.split_once('.')?;
-        Some(Self { stripe: stripe.parse().ok()?, slot: slot.parse().ok()? })
+        Some(Self {
+            stripe: stripe.parse().ok()?,
+            slot: slot.parse().ok()?,
+        })
     }
 }
 
@@ -69,16 +72,35 @@ struct Arrival {
 }
 
 pub(super) fn held_slots(from: &impl Read, vault: VaultId, stripe: StripeId) -> Result<Vec<u8>> {
-    let entries = from.entries::<Held>(Table::Shards, &stripe_key(vault, stripe), None, usize::MAX)?;
-    Ok(entries.into_iter().filter_map(|(slot, _)| slot.first().copied()).collect())
+    let entries =
+        from.entries::<Held>(Table::Shards, &stripe_key(vault, stripe), None, usize::MAX)?;
+    Ok(entries
+        .into_iter()
+        .filter_map(|(slot, _)| slot.first().copied())
+        .collect())
 }
 
 /// Enters a shard of `size` bytes in the index, or takes it out.
-fn enter(writer: &Writer, state: &mut VaultState, vault: VaultId, name: ShardName, size: Option<u64>) -> Result<()> {
-    let before = writer.get::<Held>(Table::Shards, &name.key(vault))?.map_or(0, |held| held.size);
+fn enter(
+    writer: &Writer,
+    state: &mut VaultState,
+    vault: VaultId,
+    name: ShardName,
+    size: Option<u64>,
+) -> Result<()> {
+    let before = writer
+        .get::<Held>(Table::Shards, &name.key(vault))?
+        .map_or(0, |held| held.size);
     state.bytes = state.bytes.saturating_sub(before) + size.unwrap_or(0);
     match size {
-        Some(size) => writer.put(Table::Shards, &name.key(vault), &Held { size, stored: Timestamp::now() })?,
+        Some(size) => writer.put(
+            Table::Shards,
+            &name.key(vault),
+            &Held {
+                size,
+                stored: Timestamp::now(),
+            },
+        )?,
         None => drop(writer.remove(Table::Shards, &name.key(vault))?),
     }
     review(writer, state, vault, name.stripe)
@@ -92,23 +114,41 @@ impl Store {
     /// Sixteen subfolders keep each within what file systems index well, and few enough that one
     /// sync often covers several shards.
     fn shard_folder(&self, vault: VaultId, stripe: StripeId) -> PathBuf {
-        self.vault_folder(vault).join(format!("{:x}", stripe.as_bytes()[0] >> 4))
+        self.vault_folder(vault)
+            .join(format!("{:x}", stripe.as_bytes()[0] >> 4))
     }
 
     fn shard_path(&self, vault: VaultId, name: ShardName) -> PathBuf {
-        self.shard_folder(vault, name.stripe).join(format!("{}.{}", name.stripe, name.slot))
+        self.shard_folder(vault, name.stripe)
+            .join(format!("{}.{}", name.stripe, name.slot))
     }
 
     /// Stores `shard` if it is the one that `stripe` describes for `slot`.
-    pub fn put(&self, vault: VaultId, code: Code, stripe: Stripe, slot: u8, mut shard: Vec<u8>) -> Result<()> {
+    pub fn put(
+        &self,
+        vault: VaultId,
+        code: Code,
+        stripe: Stripe,
+        slot: u8,
+        mut shard: Vec<u8>,
+    ) -> Result<()> {
         let leaves = Leaves::of(&shard);
-        let root = stripe.root(code, slot).filter(|_| shard.len() == code.shard_len(stripe.len));
+        let root = stripe
+            .root(code, slot)
+            .filter(|_| shard.len() == code.shard_len(stripe.len));
         if root.is_none() || leaves.root() != root {
             return Err(Denial::malformed("the shard does not match its stripe's root").into());
         }
         self.admit(shard.len() as u64)?;
-        let name = ShardName { stripe: stripe.id(), slot };
-        let label = Label { vault, slot, proof: ShardProof { stripe, leaves } };
+        let name = ShardName {
+            stripe: stripe.id(),
+            slot,
+        };
+        let label = Label {
+            vault,
+            slot,
+            proof: ShardProof { stripe, leaves },
+        };
         let header = shard_file::seal(&self.key, label, &mut shard);
         let draft = self.root.join(INCOMING).join(Nonce::random().to_string());
         let write = || {
@@ -131,7 +171,12 @@ impl Store {
     /// Whoever gets the lock commits all that waits, its own shard and others'.
     fn arrive(&self, vault: VaultId, name: ShardName, size: u64) -> Result<()> {
         let outcome = Arc::new(OnceLock::new());
-        self.arrivals.waiting.lock().push(Arrival { vault, name, size, outcome: outcome.clone() });
+        self.arrivals.waiting.lock().push(Arrival {
+            vault,
+            name,
+            size,
+            outcome: outcome.clone(),
+        });
         let _committing = self.arrivals.committing.lock();
         if outcome.get().is_none() {
             let mut by_vault = BTreeMap::<_, Vec<_>>::new();
@@ -145,7 +190,10 @@ impl Store {
                 }
             }
         }
-        outcome.get().cloned().unwrap_or(Err(StoreError::Disk("the write was abandoned".into())))
+        outcome
+            .get()
+            .cloned()
+            .unwrap_or(Err(StoreError::Disk("the write was abandoned".into())))
     }
 
     fn commit_arrivals(&self, vault: VaultId, batch: &[Arrival]) -> Result<()> {
@@ -154,65 +202,103 @@ impl Store {
             let folder = self.shard_folder(vault, arrival.name.stripe);
             // The first shard in a folder also depends on the names of the folders above it.
             let digit = arrival.name.stripe.as_bytes()[0] & 0xf0;
-            let next = self.index.read(|r| r.entries::<Held>(Table::Shards, &Key::of(vault), Some(&[digit]), 1))?;
-            if !next.iter().any(|(key, _)| key.first().is_some_and(|byte| byte & 0xf0 == digit)) {
+            let next = self
+                .index
+                .read(|r| r.entries::<Held>(Table::Shards, &Key::of(vault), Some(&[digit]), 1))?;
+            if !next
+                .iter()
+                .any(|(key, _)| key.first().is_some_and(|byte| byte & 0xf0 == digit))
+            {
                 folders.extend([self.vault_folder(vault), self.root.join(SHARDS)]);
             }
             folders.insert(folder);
         }
-        folders.iter().try_for_each(|folder| file::sync_folder(folder)).map_err(|e| self.write_failed(&e))?;
+        folders
+            .iter()
+            .try_for_each(|folder| file::sync_folder(folder))
+            .map_err(|e| self.write_failed(&e))?;
         self.change(vault, |writer, state| {
-            batch.iter().try_for_each(|arrival| enter(writer, state, vault, arrival.name, Some(arrival.size)))
+            batch.iter().try_for_each(|arrival| {
+                enter(writer, state, vault, arrival.name, Some(arrival.size))
+            })
         })
     }
 
     /// Reads `blocks` of a shard, or all of it. A shard that proves damaged is marked as lacking.
-    pub fn get(&self, vault: VaultId, name: ShardName, blocks: Option<&Range<u32>>) -> Result<(ShardProof, Vec<u8>)> {
+    pub fn get(
+        &self,
+        vault: VaultId,
+        name: ShardName,
+        blocks: Option<&Range<u32>>,
+    ) -> Result<(ShardProof, Vec<u8>)> {
         let read = File::open(self.shard_path(vault, name)).and_then(|file| {
             shard_file::read(&file, &self.key, blocks, |label| {
-                (label.vault, label.slot, label.proof.stripe.id()) == (vault, name.slot, name.stripe)
+                (label.vault, label.slot, label.proof.stripe.id())
+                    == (vault, name.slot, name.stripe)
             })
         });
         let error = match read {
             Ok((label, data)) => return Ok((label.proof, data)),
             Err(error) => error,
         };
-        let listed = || self.index.read(|reader| reader.contains(Table::Shards, &name.key(vault)));
+        let listed = || {
+            self.index
+                .read(|reader| reader.contains(Table::Shards, &name.key(vault)))
+        };
         let unreadable = error.raw_os_error() == Some(rustix::io::Errno::IO.raw_os_error());
         match error.kind() {
             io::ErrorKind::InvalidInput => return Err(Denial::malformed(error).into()),
             io::ErrorKind::NotFound if !listed()? => return Err(Denial::Lacking.into()),
-            io::ErrorKind::NotFound | io::ErrorKind::InvalidData | io::ErrorKind::UnexpectedEof => {}
+            io::ErrorKind::NotFound | io::ErrorKind::InvalidData | io::ErrorKind::UnexpectedEof => {
+            }
             _ if unreadable => {}
             _ => return Err(StoreError::Disk(error.to_string())),
         }
         // The file stays until repair replaces it: its other blocks may yet be needed.
         if listed()? {
             tracing::warn!(?vault, stripe = ?name.stripe, name.slot, "a shard is damaged: {error}");
-            self.change(vault, |writer, state| enter(writer, state, vault, name, None))?;
+            self.change(vault, |writer, state| {
+                enter(writer, state, vault, name, None)
+            })?;
         }
         Err(Denial::Damaged.into())
     }
 
     /// The slots held of each of `stripes`.
     pub fn holdings(&self, vault: VaultId, stripes: &[StripeId]) -> Result<Vec<Vec<u8>>> {
-        self.index.read(|reader| stripes.iter().map(|id| held_slots(reader, vault, *id)).collect())
+        self.index.read(|reader| {
+            stripes
+                .iter()
+                .map(|id| held_slots(reader, vault, *id))
+                .collect()
+        })
     }
 
     /// One page of the shards in the index.
     pub fn shards(&self, vault: VaultId, after: Option<ShardName>) -> Result<Vec<ShardName>> {
         let after = after.map(|name| [&name.stripe.as_bytes()[..], &[name.slot]].concat());
-        let page = self.index.read(|r| r.entries::<Held>(Table::Shards, &Key::of(vault), after.as_deref(), PAGE))?;
+        let page = self
+            .index
+            .read(|r| r.entries::<Held>(Table::Shards, &Key::of(vault), after.as_deref(), PAGE))?;
         let name = |key: &[u8]| {
-            let (stripe, &[slot]) = key.split_first_chunk()? else { return None };
-            Some(ShardName { stripe: StripeId::from_bytes(*stripe), slot })
+            let (stripe, &[slot]) = key.split_first_chunk()? else {
+                return None;
+            };
+            Some(ShardName {
+                stripe: StripeId::from_bytes(*stripe),
+                slot,
+            })
         };
         Ok(page.iter().filter_map(|(key, _)| name(key)).collect())
     }
 
     /// Erases shards. They leave the index first, so that it never promises what is gone.
     pub(super) fn discard(&self, vault: VaultId, names: &[ShardName]) -> Result<()> {
-        self.change(vault, |writer, state| names.iter().try_for_each(|name| enter(writer, state, vault, *name, None)))?;
+        self.change(vault, |writer, state| {
+            names
+                .iter()
+                .try_for_each(|name| enter(writer, state, vault, *name, None))
+        })?;
         for path in names.iter().map(|name| self.shard_path(vault, *name)) {
             unless_missing(fs::remove_file(&path)).at(&path)?;
         }
@@ -228,15 +314,35 @@ impl Store {
 
     /// Fills a new index from the names of the files, and makes a scrub due to check them.
     pub(super) fn index_all_files(&self) -> Result<()> {
-        let list = |folder: PathBuf| fs::read_dir(&folder).and_then(Iterator::collect::<io::Result<Vec<_>>>).at(&folder);
+        let list = |folder: PathBuf| {
+            fs::read_dir(&folder)
+                .and_then(Iterator::collect::<io::Result<Vec<_>>>)
+                .at(&folder)
+        };
         for entry in list(self.root.join(SHARDS))? {
-            let Some(vault) = entry.file_name().to_str().and_then(|name| name.parse().ok()) else { continue };
-            for folder in list(entry.path())?.iter().filter(|folder| folder.path().is_dir()) {
+            let Some(vault) = entry
+                .file_name()
+                .to_str()
+                .and_then(|name| name.parse().ok())
+            else {
+                continue;
+            };
+            for folder in list(entry.path())?
+                .iter()
+                .filter(|folder| folder.path().is_dir())
+            {
                 let files = list(folder.path())?;
-                let named = files.iter().filter_map(|f| Some((ShardName::parse(f.file_name().to_str()?)?, f.metadata().ok()?)));
+                let named = files.iter().filter_map(|f| {
+                    Some((
+                        ShardName::parse(f.file_name().to_str()?)?,
+                        f.metadata().ok()?,
+                    ))
+                });
                 self.change(vault, |writer, state| {
                     state.scrubbed = Timestamp::default();
-                    named.into_iter().try_for_each(|(name, file)| enter(writer, state, vault, name, Some(file.len())))
+                    named.into_iter().try_for_each(|(name, file)| {
+                        enter(writer, state, vault, name, Some(file.len()))
+                    })
                 })?;
             }
         }

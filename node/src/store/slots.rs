@@ -21,7 +21,12 @@ pub(super) fn stripe_key(vault: VaultId, stripe: StripeId) -> Key {
     Key::of(vault).and(stripe.as_bytes())
 }
 
-pub(super) fn commit_stripe(writer: &Writer, state: &mut VaultState, vault: VaultId, stripe: &Stripe) -> Result<()> {
+pub(super) fn commit_stripe(
+    writer: &Writer,
+    state: &mut VaultState,
+    vault: VaultId,
+    stripe: &Stripe,
+) -> Result<()> {
     let key = stripe_key(vault, stripe.id());
     if !writer.contains(Table::Stripes, &key)? {
         state.stripes += 1;
@@ -31,7 +36,12 @@ pub(super) fn commit_stripe(writer: &Writer, state: &mut VaultState, vault: Vaul
 }
 
 /// Brings one stripe's entry in `Lacking` up to date.
-pub(super) fn review(writer: &Writer, state: &mut VaultState, vault: VaultId, id: StripeId) -> Result<()> {
+pub(super) fn review(
+    writer: &Writer,
+    state: &mut VaultState,
+    vault: VaultId,
+    id: StripeId,
+) -> Result<()> {
     let key = stripe_key(vault, id);
     let lacks = match writer.get::<Stripe>(Table::Stripes, &key)? {
         Some(stripe) => !lacking_slots(writer, state, vault, &stripe)?.is_empty(),
@@ -46,9 +56,17 @@ pub(super) fn review(writer: &Writer, state: &mut VaultState, vault: VaultId, id
     Ok(())
 }
 
-fn lacking_slots(from: &impl Read, state: &VaultState, vault: VaultId, stripe: &Stripe) -> Result<Vec<u8>> {
+fn lacking_slots(
+    from: &impl Read,
+    state: &VaultState,
+    vault: VaultId,
+    stripe: &Stripe,
+) -> Result<Vec<u8>> {
     let held = super::shards::held_slots(from, vault, stripe.id())?;
-    let own = state.slots.range((stripe.group, 0)..=(stripe.group, u8::MAX)).map(|(_, slot)| *slot);
+    let own = state
+        .slots
+        .range((stripe.group, 0)..=(stripe.group, u8::MAX))
+        .map(|(_, slot)| *slot);
     Ok(own.filter(|slot| !held.contains(slot)).collect())
 }
 
@@ -67,7 +85,12 @@ impl Store {
             state.slots = slots;
             let mut after = None;
             loop {
-                let page = writer.entries::<Stripe>(Table::Stripes, &Key::of(vault), after.as_deref(), PAGE)?;
+                let page = writer.entries::<Stripe>(
+                    Table::Stripes,
+                    &Key::of(vault),
+                    after.as_deref(),
+                    PAGE,
+                )?;
                 for (_, stripe) in &page {
                     review(writer, state, vault, stripe.id())?;
                 }
@@ -82,18 +105,27 @@ impl Store {
     /// One page of the committed stripes, in order of id.
     pub fn stripes(&self, vault: VaultId, after: Option<StripeId>) -> Result<Vec<Stripe>> {
         let after = after.as_ref().map(|id| &id.as_bytes()[..]);
-        let page = self.index.read(|reader| reader.entries(Table::Stripes, &Key::of(vault), after, PAGE))?;
+        let page = self
+            .index
+            .read(|reader| reader.entries(Table::Stripes, &Key::of(vault), after, PAGE))?;
         Ok(page.into_iter().map(|(_, stripe)| stripe).collect())
     }
 
     /// One page of what is lacking, in order of id.
     pub fn lacking(&self, vault: VaultId, after: Option<StripeId>) -> Result<Vec<Lack>> {
-        let (state, after) = (self.state(vault), after.as_ref().map(|id| &id.as_bytes()[..]));
+        let (state, after) = (
+            self.state(vault),
+            after.as_ref().map(|id| &id.as_bytes()[..]),
+        );
         self.index.read(|reader| {
             let mut lacks = Vec::new();
             for (id, since) in reader.entries(Table::Lacking, &Key::of(vault), after, PAGE)? {
                 if let Some(stripe) = reader.get(Table::Stripes, &Key::of(vault).and(id))? {
-                    lacks.push(Lack { slots: lacking_slots(reader, &state, vault, &stripe)?, stripe, since });
+                    lacks.push(Lack {
+                        slots: lacking_slots(reader, &state, vault, &stripe)?,
+                        stripe,
+                        since,
+                    });
                 }
             }
             Ok(lacks)
@@ -112,8 +144,14 @@ impl Store {
             let Some(last) = page.last() else { break };
             after = Some(last.id());
             let of_stripe = |stripe: &Stripe| {
-                let (id, slots) = (stripe.id(), given_up.range((stripe.group, 0)..=(stripe.group, u8::MAX)));
-                slots.map(move |(_, slot)| ShardName { stripe: id, slot: *slot })
+                let (id, slots) = (
+                    stripe.id(),
+                    given_up.range((stripe.group, 0)..=(stripe.group, u8::MAX)),
+                );
+                slots.map(move |(_, slot)| ShardName {
+                    stripe: id,
+                    slot: *slot,
+                })
             };
             self.discard(vault, &page.iter().flat_map(of_stripe).collect::<Vec<_>>())?;
         }
@@ -127,9 +165,16 @@ impl Store {
         // It stops speaking for its old slots first. The arrival numbers go on, because other
         // nodes keep cursors into them.
         self.change(vault, |writer, state| {
-            *state = VaultState { synced: 0, arrivals: state.arrivals, bytes: state.bytes, ..VaultState::default() };
+            *state = VaultState {
+                synced: 0,
+                arrivals: state.arrivals,
+                bytes: state.bytes,
+                ..VaultState::default()
+            };
             self.access.write().remove(&vault);
-            Table::OF_VAULTS.into_iter().try_for_each(|table| writer.remove_all(table, vault))
+            Table::OF_VAULTS
+                .into_iter()
+                .try_for_each(|table| writer.remove_all(table, vault))
         })?;
         let folder = self.vault_folder(vault);
         unless_missing(fs::remove_dir_all(&folder)).at(&folder)?;

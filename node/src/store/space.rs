@@ -37,25 +37,38 @@ impl Store {
         if disk.f_files > 0 && disk.f_favail < RESERVED_INODES {
             return (0, "its disk is out of inodes".into());
         }
-        let on_disk = disk.f_bavail.saturating_mul(disk.f_frsize).saturating_sub(self.limits.reserve.0);
+        let on_disk = disk
+            .f_bavail
+            .saturating_mul(disk.f_frsize)
+            .saturating_sub(self.limits.reserve.0);
         let used: u64 = self.states.read().values().map(|state| state.bytes).sum();
-        match self.limits.capacity.map(|capacity| (capacity, capacity.0.saturating_sub(used))) {
-            Some((ByteSize(capacity), left)) if left < on_disk => {
-                (left, format!("it has reached its capacity of {}", ByteSize(capacity)))
-            }
+        match self
+            .limits
+            .capacity
+            .map(|capacity| (capacity, capacity.0.saturating_sub(used)))
+        {
+            Some((ByteSize(capacity), left)) if left < on_disk => (
+                left,
+                format!("it has reached its capacity of {}", ByteSize(capacity)),
+            ),
             _ => (on_disk, "its disk is full".into()),
         }
     }
 
     pub fn room(&self) -> Room {
         let failed = self.failure.lock().is_some();
-        if failed && file::replace(&self.root.join(INCOMING).join("trial"), &[0; 4096], 0o600).is_ok() {
+        if failed
+            && file::replace(&self.root.join(INCOMING).join("trial"), &[0; 4096], 0o600).is_ok()
+        {
             *self.failure.lock() = None;
             self.lay_ballast();
         }
         let (free, limit) = self.free();
         let full = (free < MAX_SHARD as u64).then_some(limit);
-        Room { free, unready: full.or_else(|| self.failure.lock().clone()) }
+        Room {
+            free,
+            unready: full.or_else(|| self.failure.lock().clone()),
+        }
     }
 
     pub fn admit(&self, size: u64) -> Result<()> {
@@ -70,7 +83,9 @@ impl Store {
         let failure = StoreError::Disk(error.to_string());
         self.note_failure(&failure);
         match error.kind() {
-            io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Denial::Full(self.free().1).into(),
+            io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => {
+                Denial::Full(self.free().1).into()
+            }
             _ => failure,
         }
     }
@@ -78,7 +93,12 @@ impl Store {
     pub(super) fn note_failure(&self, error: &StoreError) {
         if let StoreError::Disk(why) = error {
             let _ = fs::remove_file(self.root.join(BALLAST));
-            if self.failure.lock().replace(format!("its disk failed: {why}")).is_none() {
+            if self
+                .failure
+                .lock()
+                .replace(format!("its disk failed: {why}"))
+                .is_none()
+            {
                 tracing::error!("a write failed: {why}");
             }
         }

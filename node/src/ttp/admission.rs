@@ -26,7 +26,10 @@ pub(super) struct Door {
 
 fn remember<K: Copy + Eq + Hash, V>(map: &mut HashMap<K, (Instant, V)>, key: K, value: V) {
     if map.len() >= MAX_ENTRIES
-        && let Some(oldest) = map.iter().min_by_key(|(_, (at, _))| *at).map(|(key, _)| *key)
+        && let Some(oldest) = map
+            .iter()
+            .min_by_key(|(_, (at, _))| *at)
+            .map(|(key, _)| *key)
     {
         map.remove(&oldest);
     }
@@ -34,8 +37,19 @@ fn remember<K: Copy + Eq + Hash, V>(map: &mut HashMap<K, (Instant, V)>, key: K, 
 }
 
 impl Ttp {
-    pub(super) fn identify(&self, node: &Node, peer: PeerKey, identity: &Identity) -> Result<TtpReply, Denial> {
-        let (binding, profiles) = (Binding { network: node.network.root, peer }, self.state.read().profiles.clone());
+    pub(super) fn identify(
+        &self,
+        node: &Node,
+        peer: PeerKey,
+        identity: &Identity,
+    ) -> Result<TtpReply, Denial> {
+        let (binding, profiles) = (
+            Binding {
+                network: node.network.root,
+                peer,
+            },
+            self.state.read().profiles.clone(),
+        );
         match attest::challenge(identity, &self.trust, &profiles, binding, Timestamp::now()) {
             Ok((pending, challenge)) => {
                 remember(&mut self.door.lock().challenges, peer, pending);
@@ -45,15 +59,34 @@ impl Ttp {
         }
     }
 
-    pub(super) async fn prove(&self, node: &Node, peer: PeerKey, evidence: &Evidence) -> Result<TtpReply, Denial> {
-        let pending = self.door.lock().challenges.remove(&peer).filter(|(at, _)| at.elapsed() < CHALLENGE_LIFE);
-        let (_, pending) = pending.ok_or(Denial::Rejected("no challenge is open for this connection".into()))?;
+    pub(super) async fn prove(
+        &self,
+        node: &Node,
+        peer: PeerKey,
+        evidence: &Evidence,
+    ) -> Result<TtpReply, Denial> {
+        let pending = self
+            .door
+            .lock()
+            .challenges
+            .remove(&peer)
+            .filter(|(at, _)| at.elapsed() < CHALLENGE_LIFE);
+        let (_, pending) = pending.ok_or(Denial::Rejected(
+            "no challenge is open for this connection".into(),
+        ))?;
         let (id, profiles) = (pending.node_id(), self.state.read().profiles.clone());
         let admitted = match pending.verify(evidence, &profiles) {
             Ok(admitted) => admitted,
             Err(refusal) => {
                 if refusal.proves_tpm() {
-                    self.decide(node, Command::Evict { node: id, refusal: refusal.clone() }).await?;
+                    self.decide(
+                        node,
+                        Command::Evict {
+                            node: id,
+                            refusal: refusal.clone(),
+                        },
+                    )
+                    .await?;
                 }
                 return Err(self.turn_away(Some(id), refusal));
             }
@@ -65,7 +98,13 @@ impl Ttp {
         let issued = Timestamp::now();
         let expires = issued.plus(node.session.timers().certificate);
         Ok(TtpReply::Admitted {
-            certificate: self.keys.signing.sign(&Certificate { node: id, peer, serial, issued, expires }),
+            certificate: self.keys.signing.sign(&Certificate {
+                node: id,
+                peer,
+                serial,
+                issued,
+                expires,
+            }),
             approval: self.keys.approval.approve(&admitted.profile),
         })
     }

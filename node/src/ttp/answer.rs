@@ -17,41 +17,81 @@ use shardkeep_protocol::{
 use super::{Ttp, state::Command};
 use crate::{node::Node, serve::Signer};
 
-pub async fn answer(node: &Arc<Node>, from: PeerKey, signer: Signer, op: TtpOp) -> Result<TtpReply, Denial> {
+pub async fn answer(
+    node: &Arc<Node>,
+    from: PeerKey,
+    signer: Signer,
+    op: TtpOp,
+) -> Result<TtpReply, Denial> {
     let ttp = node.ttp.as_ref().ok_or(Denial::NotTtp)?;
     match (signer, op) {
         (Signer::Peer(_), TtpOp::Identify(identity)) => ttp.identify(node, from, &identity),
         (Signer::Peer(_), TtpOp::Prove(evidence)) => ttp.prove(node, from, &evidence).await,
         (Signer::Peer(_), TtpOp::Heartbeat(advert)) => ttp.heartbeat(node, from, advert),
-        (Signer::User(user), TtpOp::CreateVault(vault)) if vault.owner == user => ttp.create_vault(node, vault).await,
-        (Signer::User(owner), TtpOp::Invite { vault, user }) if ttp.placement(vault)?.vault.owner == owner => {
+        (Signer::User(user), TtpOp::CreateVault(vault)) if vault.owner == user => {
+            ttp.create_vault(node, vault).await
+        }
+        (Signer::User(owner), TtpOp::Invite { vault, user })
+            if ttp.placement(vault)?.vault.owner == owner =>
+        {
             ttp.decide(node, Command::Invite { user, vault }).await?;
             Ok(TtpReply::News(vec![]))
         }
-        (Signer::User(user), TtpOp::Report { vault, nodes }) => ttp.report(node, user, vault, &nodes),
-        (Signer::User(user), TtpOp::Order(order)) if is_operator(node, user) => ttp.obey(node, order).await,
+        (Signer::User(user), TtpOp::Report { vault, nodes }) => {
+            ttp.report(node, user, vault, &nodes)
+        }
+        (Signer::User(user), TtpOp::Order(order)) if is_operator(node, user) => {
+            ttp.obey(node, order).await
+        }
         _ => Err(Denial::Forbidden),
     }
 }
 
 fn is_operator(node: &Node, user: UserId) -> bool {
-    node.session.directory().network().charter.operators.contains(&user)
+    node.session
+        .directory()
+        .network()
+        .charter
+        .operators
+        .contains(&user)
 }
 
 impl Ttp {
     fn placement(&self, vault: VaultId) -> Result<Arc<Placement>, Denial> {
-        self.state.read().vaults.get(&vault).cloned().ok_or(Denial::Rejected("there is no such vault".into()))
+        self.state
+            .read()
+            .vaults
+            .get(&vault)
+            .cloned()
+            .ok_or(Denial::Rejected("there is no such vault".into()))
     }
 
-    fn heartbeat(&self, node: &Node, from: PeerKey, advert: Signed<Advert>) -> Result<TtpReply, Denial> {
-        node.session.learn(News::Advert(advert)).map_err(Denial::malformed)?;
-        let id = node.session.directory().node_of(from).ok_or(Denial::Stranger)?;
+    fn heartbeat(
+        &self,
+        node: &Node,
+        from: PeerKey,
+        advert: Signed<Advert>,
+    ) -> Result<TtpReply, Denial> {
+        node.session
+            .learn(News::Advert(advert))
+            .map_err(Denial::malformed)?;
+        let id = node
+            .session
+            .directory()
+            .node_of(from)
+            .ok_or(Denial::Stranger)?;
         let member = node.session.member(id).map_err(|_| Denial::Stranger)?;
         // Trust lapses unless it is renewed, whatever stopped the renewal.
         let timers = node.session.timers();
-        let attested = member.certificate.as_ref().map(|certificate| certificate.issued).unwrap_or_default();
+        let attested = member
+            .certificate
+            .as_ref()
+            .map(|certificate| certificate.issued)
+            .unwrap_or_default();
         if Timestamp::now().since(attested) > 2 * timers.reattest + timers.offline {
-            return Err(Denial::Rejected("this node has not attested for too long".into()));
+            return Err(Denial::Rejected(
+                "this node has not attested for too long".into(),
+            ));
         }
         let facts = self.state.read().serial;
         let mut presence = self.presence.lock();
@@ -59,7 +99,11 @@ impl Ttp {
             self.wake.notify_one();
         }
         let charter = node.session.directory().network().charter.serial;
-        Ok(TtpReply::Pulse(Pulse { charter, ready_list: presence.list().number, facts }))
+        Ok(TtpReply::Pulse(Pulse {
+            charter,
+            ready_list: presence.list().number,
+            facts,
+        }))
     }
 
     async fn create_vault(&self, node: &Node, vault: Descriptor) -> Result<TtpReply, Denial> {
@@ -71,21 +115,52 @@ impl Ttp {
         if self.placement(id).is_err() {
             let group = assign::new_group(vault.code, &self.candidates(), FOUNDING);
             let groups = vec![group.map_err(|why| Denial::Rejected(why.to_string()))?];
-            self.decide(node, Command::Place(Placement { vault, epoch: FOUNDING, groups }.into())).await?;
+            self.decide(
+                node,
+                Command::Place(
+                    Placement {
+                        vault,
+                        epoch: FOUNDING,
+                        groups,
+                    }
+                    .into(),
+                ),
+            )
+            .await?;
         }
-        Ok(TtpReply::News(node.session.directory().briefing(owner, &[])))
+        Ok(TtpReply::News(
+            node.session.directory().briefing(owner, &[]),
+        ))
     }
 
     /// A report decides nothing. It only makes the TTP look sooner than it would have.
-    fn report(&self, node: &Arc<Node>, user: UserId, vault: VaultId, nodes: &[NodeId]) -> Result<TtpReply, Denial> {
+    fn report(
+        &self,
+        node: &Arc<Node>,
+        user: UserId,
+        vault: VaultId,
+        nodes: &[NodeId],
+    ) -> Result<TtpReply, Denial> {
         let placement = self.placement(vault)?;
-        if !node.session.directory().vaults_of(user).any(|known| known == vault) {
+        if !node
+            .session
+            .directory()
+            .vaults_of(user)
+            .any(|known| known == vault)
+        {
             return Err(Denial::Forbidden);
         }
-        for accused in placement.holders().into_iter().filter(|holder| nodes.contains(holder)) {
+        for accused in placement
+            .holders()
+            .into_iter()
+            .filter(|holder| nodes.contains(holder))
+        {
             let (node, placement) = (node.clone(), placement.clone());
             tokio::spawn(async move {
-                let answer = node.session.ask(accused, &placement, VaultOp::Status { heads: vec![] }).await;
+                let answer = node
+                    .session
+                    .ask(accused, &placement, VaultOp::Status { heads: vec![] })
+                    .await;
                 if let (Err(CallError::Net(_)), Some(ttp)) = (answer, &node.ttp) {
                     ttp.presence.lock().dismiss(accused);
                     ttp.wake.notify_one();
@@ -107,18 +182,33 @@ impl Ttp {
 
     fn members(&self) -> Vec<MemberReport> {
         let (state, door, presence) = (self.state.read(), self.door.lock(), self.presence.lock());
-        let ids: BTreeSet<_> = state.machines.keys().chain(door.refusals.keys()).copied().collect();
+        let ids: BTreeSet<_> = state
+            .machines
+            .keys()
+            .chain(door.refusals.keys())
+            .copied()
+            .collect();
         let report = |id: NodeId| {
-            let (evicted, latest) = (state.machines.get(&id).and_then(Option::as_ref), door.refusals.get(&id));
+            let (evicted, latest) = (
+                state.machines.get(&id).and_then(Option::as_ref),
+                door.refusals.get(&id),
+            );
             // Anyone can be refused in a member's name, so that hides neither a heartbeat nor an eviction.
-            let latest = latest.map(|(_, refusal)| refusal).filter(|r| r.proves_tpm() || evicted.is_none());
-            let heard = presence.heard(id).filter(|_| evicted.is_none() && presence.list().is_live(&id));
+            let latest = latest
+                .map(|(_, refusal)| refusal)
+                .filter(|r| r.proves_tpm() || evicted.is_none());
+            let heard = presence
+                .heard(id)
+                .filter(|_| evicted.is_none() && presence.list().is_live(&id));
             let refusal = latest.or(evicted).filter(|_| heard.is_none());
             let (state, reason) = match (heard, refusal) {
                 (Some(heard), _) if heard.listing.ready => (MemberState::Ready, None),
                 (Some(heard), _) => (MemberState::Full, heard.storage.unready.clone()),
                 (None, Some(refusal)) => (MemberState::Refused, Some(refusal.to_string())),
-                (None, None) => (MemberState::Down, Some("it is silent, or has stopped attesting".into())),
+                (None, None) => (
+                    MemberState::Down,
+                    Some("it is silent, or has stopped attesting".into()),
+                ),
             };
             MemberReport {
                 id,

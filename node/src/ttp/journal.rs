@@ -22,20 +22,31 @@ impl Journal {
     pub fn open(folder: &Path) -> Result<Self> {
         let path = folder.join(FILE);
         let open = || {
-            let database = Database::builder().set_cache_size(4 << 20).set_check_integrity_on_open(true).create(&path)?;
+            let database = Database::builder()
+                .set_cache_size(4 << 20)
+                .set_check_integrity_on_open(true)
+                .create(&path)?;
             let change = database.begin_write()?;
             change.open_table(COMMANDS)?;
             change.commit()?;
             file::sync_folder(folder)?;
             anyhow::Ok(Self { database, next: 0 })
         };
-        open().with_context(|| format!("cannot open {}; restore it from a backup if it is damaged", file::show(&path)))
+        open().with_context(|| {
+            format!(
+                "cannot open {}; restore it from a backup if it is damaged",
+                file::show(&path)
+            )
+        })
     }
 
     pub fn replay(&mut self, mut apply: impl FnMut(Command)) -> Result<()> {
         for entry in self.database.begin_read()?.open_table(COMMANDS)?.iter()? {
             let (number, command) = entry?;
-            apply(codec::decode(command.value()).context("a command in the TTP's journal is unreadable")?);
+            apply(
+                codec::decode(command.value())
+                    .context("a command in the TTP's journal is unreadable")?,
+            );
             self.next = number.value() + 1;
         }
         Ok(())
@@ -43,7 +54,9 @@ impl Journal {
 
     pub fn append(&mut self, command: &Command) -> Result<()> {
         let change = self.database.begin_write()?;
-        change.open_table(COMMANDS)?.insert(self.next, &codec::encode(command)[..])?;
+        change
+            .open_table(COMMANDS)?
+            .insert(self.next, &codec::encode(command)[..])?;
         change.commit()?;
         self.next += 1;
         Ok(())
@@ -53,7 +66,9 @@ impl Journal {
     pub fn begin_term(&mut self, now: Timestamp) -> Result<Timestamp> {
         let change = self.database.begin_write()?;
         let mut table = change.open_table(TERM)?;
-        let start = now.as_millis().max(table.get(())?.map_or(0, |last| last.value() + 1000));
+        let start = now
+            .as_millis()
+            .max(table.get(())?.map_or(0, |last| last.value() + 1000));
         table.insert((), start)?;
         drop(table);
         change.commit()?;

@@ -13,23 +13,17 @@ mod watch;
 use anyhow::Result;
 use parking_lot::{Mutex, RwLock};
 use shardkeep_protocol::{
-    attest::Trust,
-    directory::News,
-    founding::TtpKeys,
-    membership::Office,
-    net::Session,
-    signed::Signed,
-    time::Timestamp,
-    wire::Denial,
+    attest::Trust, directory::News, founding::TtpKeys, membership::Office, net::Session,
+    signed::Signed, time::Timestamp, wire::Denial,
 };
 use tokio::sync::Notify;
 
+pub use self::{answer::answer, watch::watch};
 use self::{
     journal::Journal,
     presence::Presence,
     state::{Command, State},
 };
-pub use self::{answer::answer, watch::watch};
 use crate::{config::TtpConfig, node::Node, store::Folder};
 
 pub struct Ttp {
@@ -46,14 +40,37 @@ pub struct Ttp {
 }
 
 impl Ttp {
-    pub fn open(config: &TtpConfig, keys: TtpKeys, folder: &Folder, session: &Session) -> Result<Self> {
-        let roots = config.vendor_roots.as_deref().map(Trust::load_roots).transpose()?.unwrap_or_default();
-        let trust = Trust { pinned: config.pinned.iter().copied().collect(), allow_sha1: config.allow_sha1, ..roots };
+    pub fn open(
+        config: &TtpConfig,
+        keys: TtpKeys,
+        folder: &Folder,
+        session: &Session,
+    ) -> Result<Self> {
+        let roots = config
+            .vendor_roots
+            .as_deref()
+            .map(Trust::load_roots)
+            .transpose()?
+            .unwrap_or_default();
+        let trust = Trust {
+            pinned: config.pinned.iter().copied().collect(),
+            allow_sha1: config.allow_sha1,
+            ..roots
+        };
         let (mut journal, mut state) = (Journal::open(folder.path())?, State::default());
         journal.replay(|command| {
-            session.learn_all(state.apply(command).map(|fact| News::Fact(keys.signing.sign(&fact))).into_iter().collect());
+            session.learn_all(
+                state
+                    .apply(command)
+                    .map(|fact| News::Fact(keys.signing.sign(&fact)))
+                    .into_iter()
+                    .collect(),
+            );
         })?;
-        let office = Office { peer: session.caller.endpoint.peer(), issued: journal.begin_term(Timestamp::now())? };
+        let office = Office {
+            peer: session.caller.endpoint.peer(),
+            issued: journal.begin_term(Timestamp::now())?,
+        };
         Ok(Self {
             office: keys.signing.sign(&office),
             presence: Mutex::new(Presence::new(office.issued)),
@@ -70,10 +87,16 @@ impl Ttp {
     /// changes nothing succeeds and is not recorded.
     async fn decide(&self, node: &Node, command: Command) -> Result<(), Denial> {
         let mut journal = self.journal.lock().await;
-        if !self.state.read().check(&command).map_err(Denial::Rejected)? {
+        if !self
+            .state
+            .read()
+            .check(&command)
+            .map_err(Denial::Rejected)?
+        {
             return Ok(());
         }
-        tokio::task::block_in_place(|| journal.append(&command)).map_err(|error| Denial::Disk(format!("{error:#}")))?;
+        tokio::task::block_in_place(|| journal.append(&command))
+            .map_err(|error| Denial::Disk(format!("{error:#}")))?;
         // The fact is known before its serial is, so whoever hears the serial can pull the fact.
         let mut state = self.state.write();
         if let Some(fact) = state.apply(command) {

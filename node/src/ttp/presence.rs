@@ -40,15 +40,32 @@ pub struct Heard {
 impl Presence {
     /// Numbering starts from the time, so that lists after a restart outrank those before.
     pub fn new(start: Timestamp) -> Self {
-        Self { nodes: BTreeMap::new(), list: ReadyList { number: start.as_millis(), ..ReadyList::default() } }
+        Self {
+            nodes: BTreeMap::new(),
+            list: ReadyList {
+                number: start.as_millis(),
+                ..ReadyList::default()
+            },
+        }
     }
 
     /// Takes a member's heartbeat. Returns whether it changes what the swarm should know.
     pub fn beat(&mut self, peer: &Peer) -> bool {
-        let Some((node, storage)) = peer.node().zip(peer.advert.storage.clone()) else { return false };
-        let listing = Listing { peer: peer.key, ready: storage.unready.is_none() };
+        let Some((node, storage)) = peer.node().zip(peer.advert.storage.clone()) else {
+            return false;
+        };
+        let listing = Listing {
+            peer: peer.key,
+            ready: storage.unready.is_none(),
+        };
         let changed = self.list.members.get(&node) != Some(&listing);
-        self.nodes.insert(node, Contact { heard: Some(Heard { listing, storage }), ..Contact::default() });
+        self.nodes.insert(
+            node,
+            Contact {
+                heard: Some(Heard { listing, storage }),
+                ..Contact::default()
+            },
+        );
         changed
     }
 
@@ -58,23 +75,40 @@ impl Presence {
     }
 
     /// Lets `step` pass. `admitted` is every node that should be heard from, and `own` the TTP's.
-    pub fn tick(&mut self, step: Duration, timers: &Timers, admitted: &[NodeId], own: Option<NodeId>) {
+    pub fn tick(
+        &mut self,
+        step: Duration,
+        timers: &Timers,
+        admitted: &[NodeId],
+        own: Option<NodeId>,
+    ) {
         let mut before = std::mem::take(&mut self.nodes);
-        self.nodes = admitted.iter().map(|node| (*node, before.remove(node).unwrap_or_default())).collect();
+        self.nodes = admitted
+            .iter()
+            .map(|node| (*node, before.remove(node).unwrap_or_default()))
+            .collect();
         for contact in self.nodes.values_mut() {
             contact.quiet += step;
             if contact.quiet > timers.offline {
                 contact.heard = None;
             }
         }
-        let expected = self.nodes.iter().filter(|(node, c)| Some(**node) != own && c.absent < timers.replace);
-        let (heard, silent): (Vec<_>, Vec<_>) = expected.partition(|(_, contact)| contact.heard.is_some());
+        let expected = self
+            .nodes
+            .iter()
+            .filter(|(node, c)| Some(**node) != own && c.absent < timers.replace);
+        let (heard, silent): (Vec<_>, Vec<_>) =
+            expected.partition(|(_, contact)| contact.heard.is_some());
         let counted = match (heard.len(), silent.len()) {
             (0, _) => Duration::ZERO,
             (heard, silent) if heard <= silent => step / DOUBT,
             _ => step,
         };
-        for contact in self.nodes.values_mut().filter(|contact| contact.heard.is_none()) {
+        for contact in self
+            .nodes
+            .values_mut()
+            .filter(|contact| contact.heard.is_none())
+        {
             // The grace period runs from the last heartbeat, not from leaving the list.
             contact.absent = contact.absent.max(timers.offline.min(contact.quiet)) + counted;
         }
@@ -85,13 +119,17 @@ impl Presence {
     }
 
     pub fn live(&self) -> impl Iterator<Item = (NodeId, &Heard)> {
-        self.nodes.iter().filter_map(|(node, contact)| Some((*node, contact.heard.as_ref()?)))
+        self.nodes
+            .iter()
+            .filter_map(|(node, contact)| Some((*node, contact.heard.as_ref()?)))
     }
 
     /// A node that is not admitted is lost at once.
     pub fn condition(&self, node: NodeId, timers: &Timers) -> Condition {
         match self.nodes.get(&node) {
-            Some(Contact { heard: Some(heard), .. }) => Condition::Live(heard.storage.store),
+            Some(Contact {
+                heard: Some(heard), ..
+            }) => Condition::Live(heard.storage.store),
             Some(contact) if contact.absent < timers.replace => Condition::Away,
             _ => Condition::Lost,
         }
@@ -103,11 +141,17 @@ impl Presence {
 
     /// The next ready list, if the last one is out of date.
     pub fn next_list(&mut self, now: Timestamp) -> Option<&ReadyList> {
-        let members = self.live().map(|(node, heard)| (node, heard.listing.clone())).collect();
+        let members = self
+            .live()
+            .map(|(node, heard)| (node, heard.listing.clone()))
+            .collect();
         if members == self.list.members {
             return None;
         }
-        self.list = ReadyList { number: now.as_millis().max(self.list.number + 1), members };
+        self.list = ReadyList {
+            number: now.as_millis().max(self.list.number + 1),
+            members,
+        };
         Some(&self.list)
     }
 }

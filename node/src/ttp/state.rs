@@ -20,15 +20,25 @@ const MAX_NAME: usize = 512;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Command {
-    Register { user: UserId },
+    Register {
+        user: UserId,
+    },
     Approve(Profile),
     /// The node passed attestation, for the first time or after an eviction.
-    Admit { node: NodeId },
+    Admit {
+        node: NodeId,
+    },
     /// The node's own TPM showed an unapproved state.
-    Evict { node: NodeId, refusal: Refusal },
+    Evict {
+        node: NodeId,
+        refusal: Refusal,
+    },
     /// The first placement of a vault, or the next.
     Place(Arc<Placement>),
-    Invite { user: UserId, vault: VaultId },
+    Invite {
+        user: UserId,
+        vault: VaultId,
+    },
 }
 
 #[derive(Default)]
@@ -49,18 +59,20 @@ impl State {
     pub fn check(&self, command: &Command) -> Result<bool, String> {
         match command {
             Command::Register { user, .. } => Ok(!self.users.contains(user)),
-            Command::Approve(profile) => match self.profiles.iter().find(|p| p.name == profile.name) {
-                Some(taken) if taken != profile => Err("another profile has that name".into()),
-                taken => Ok(taken.is_none()),
-            },
+            Command::Approve(profile) => {
+                match self.profiles.iter().find(|p| p.name == profile.name) {
+                    Some(taken) if taken != profile => Err("another profile has that name".into()),
+                    taken => Ok(taken.is_none()),
+                }
+            }
             Command::Admit { node } => Ok(self.machines.get(node) != Some(&None)),
             Command::Evict { node, .. } => Ok(!matches!(self.machines.get(node), Some(Some(_)))),
             Command::Place(placement) => self.check_placement(placement).map(|()| true),
             Command::Invite { user, vault } => match self.invitations.get(user) {
                 Some(vaults) if vaults.contains(vault) => Ok(false),
-                Some(vaults) if vaults.len() >= MAX_VAULTS_OF_USER => {
-                    Err(format!("{MAX_VAULTS_OF_USER} vaults are shared with that user, which is the limit"))
-                }
+                Some(vaults) if vaults.len() >= MAX_VAULTS_OF_USER => Err(format!(
+                    "{MAX_VAULTS_OF_USER} vaults are shared with that user, which is the limit"
+                )),
                 _ => Ok(true),
             },
         }
@@ -71,7 +83,9 @@ impl State {
         let vault = &placement.vault;
         if let Some(current) = self.vaults.get(&placement.id()) {
             let follows = placement.epoch == current.epoch + 1 && current.vault == *vault;
-            return follows.then_some(()).ok_or("the vault's placement has changed meanwhile".into());
+            return follows
+                .then_some(())
+                .ok_or("the vault's placement has changed meanwhile".into());
         }
         let names = self.names.get(&vault.owner);
         if placement.epoch != FOUNDING || vault.name.len() > MAX_NAME {
@@ -79,7 +93,9 @@ impl State {
         } else if names.is_some_and(|names| names.contains(&vault.name_tag)) {
             Err("you have a vault of that name already".into())
         } else if names.is_some_and(|names| names.len() >= MAX_VAULTS_OF_USER) {
-            Err(format!("you have {MAX_VAULTS_OF_USER} vaults, which is the limit"))
+            Err(format!(
+                "you have {MAX_VAULTS_OF_USER} vaults, which is the limit"
+            ))
         } else {
             Ok(())
         }
@@ -105,7 +121,10 @@ impl State {
                 FactBody::Eviction { node }
             }
             Command::Place(placement) => {
-                self.names.entry(placement.vault.owner).or_default().insert(placement.vault.name_tag);
+                self.names
+                    .entry(placement.vault.owner)
+                    .or_default()
+                    .insert(placement.vault.name_tag);
                 self.vaults.insert(placement.id(), placement.clone());
                 FactBody::Placement(placement)
             }
@@ -115,6 +134,9 @@ impl State {
             }
         };
         self.serial += 1;
-        Some(Fact { serial: self.serial, body })
+        Some(Fact {
+            serial: self.serial,
+            body,
+        })
     }
 }

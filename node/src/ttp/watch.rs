@@ -16,23 +16,44 @@ use crate::{node::Node, worker::Worker};
 
 pub async fn watch(node: Arc<Node>) {
     let Some(ttp) = &node.ttp else { return };
-    let (tick, last) = (|| node.session.timers().offline / 8, Mutex::new(Instant::now()));
+    let (tick, last) = (
+        || node.session.timers().offline / 8,
+        Mutex::new(Instant::now()),
+    );
     let step = || async {
         // A long gap means that the TTP itself was not running.
-        let passed = std::mem::replace(&mut *last.lock(), Instant::now()).elapsed().min(2 * tick());
+        let passed = std::mem::replace(&mut *last.lock(), Instant::now())
+            .elapsed()
+            .min(2 * tick());
         ttp.take_stock(&node, passed);
         ttp.mend(&node).await?;
         Ok(Some(tick()))
     };
-    Worker { name: "watch", wake: &ttp.wake, patience: tick() }.run(step).await;
+    Worker {
+        name: "watch",
+        wake: &ttp.wake,
+        patience: tick(),
+    }
+    .run(step)
+    .await;
 }
 
 impl Ttp {
     fn take_stock(&self, node: &Node, passed: std::time::Duration) {
         let state = self.state.read();
-        let admitted: Vec<_> = state.machines.iter().filter(|(_, refusal)| refusal.is_none()).map(|(id, _)| *id).collect();
+        let admitted: Vec<_> = state
+            .machines
+            .iter()
+            .filter(|(_, refusal)| refusal.is_none())
+            .map(|(id, _)| *id)
+            .collect();
         let mut presence = self.presence.lock();
-        presence.tick(passed, &node.session.timers(), &admitted, node.holder.get().map(|holder| holder.id));
+        presence.tick(
+            passed,
+            &node.session.timers(),
+            &admitted,
+            node.holder.get().map(|holder| holder.id),
+        );
         if let Some(list) = presence.next_list(Timestamp::now()) {
             node.spread(News::Ready(self.keys.signing.sign(list)));
         }
@@ -41,11 +62,18 @@ impl Ttp {
     /// The nodes that can take another slot.
     pub(super) fn candidates(&self) -> Vec<Candidate> {
         let (state, mut load) = (self.state.read(), HashMap::<NodeId, u64>::new());
-        for slot in state.vaults.values().flat_map(|p| &p.groups).flat_map(|group| &group.slots) {
+        for slot in state
+            .vaults
+            .values()
+            .flat_map(|p| &p.groups)
+            .flat_map(|group| &group.slots)
+        {
             *load.entry(slot.holder.node).or_default() += 1;
         }
         let presence = self.presence.lock();
-        let ready = presence.live().filter(|(node, heard)| heard.listing.ready && state.machines.get(node) == Some(&None));
+        let ready = presence
+            .live()
+            .filter(|(node, heard)| heard.listing.ready && state.machines.get(node) == Some(&None));
         ready
             .map(|(node, heard)| Candidate {
                 node,
@@ -62,7 +90,9 @@ impl Ttp {
         for placement in placements {
             let next = {
                 let presence = self.presence.lock();
-                assign::mend(&placement, &candidates, |holder| presence.condition(holder, &timers))
+                assign::mend(&placement, &candidates, |holder| {
+                    presence.condition(holder, &timers)
+                })
             };
             if let Some(next) = next {
                 tracing::info!(vault = ?next.id(), epoch = next.epoch, "placing anew");
