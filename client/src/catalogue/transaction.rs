@@ -1,0 +1,212 @@
+//! Changing a vault: stripes go first, then the commit that makes them and the new versions real.
+//! Until that commit, readers see the old state.
+
+use shardkeep_protocol::{
+    codec,
+    id::VersionId,
+    limits::MAX_PARENTS,
+    log::{Commit, RecordBody, Right},
+    stripe::Stripe,
+    time::Timestamp,
+};
+
+use super::{Attributes, Catalogue, Change, Entry, Item, Update, VaultPath, Version};
+use crate::{Error, Result, Vault, content::Packer};
+
+/// Updates that are held back for one commit. A larger change takes several, to bound memory.
+const MAX_UPDATES: usize = 32_768;
+/// Their size, for paths and entries that are unusually long.
+const MAX_UPDATE_BYTES: usize = 24 << 20;
+/// Stripes in one commit. Nodes repair only what is committed, so a long upload commits as it goes.
+const MAX_STRIPES: usize = 256;
+/// Updates beyond this size go into a stripe, and the commit is a checkpoint.
+const MAX_INLINE: usize = 32 << 10;
+/// A checkpoint is made when readers would otherwise need more commits or bytes than this.
+const MAX_TAIL: usize = 32;
+const MAX_TAIL_BYTES: usize = 128 << 10;
+
+pub struct Transaction {
+    vault: Vault,
+    pub(crate) packer: Packer,
+    updates: Vec<Update>,
+    size: usize,
+}
+
+impl Vault {
+    /// Begins a change, and returns the catalogue to base it on.
+    pub async fn begin(&self) -> Result<(Catalogue, Transaction)> {
+        let view = self.read_log().await?;
+        if self.right() < Some(Right::Write) {
+            return Err(Error::NoAccess("write to"));
+        }
+        let change = Transaction {
+            vault: self.clone(),
+            packer: Packer::new(self.clone()),
+            updates: Vec::new(),
+            size: 0,
+        };
+        Ok((Catalogue::at(self, view).await?, change))
+    }
+}
+
+impl Transaction {
+    /// Makes `entry` the next version of `path`. `seen` is what the catalogue has there; a version
+    /// that somebody else writes meanwhile survives beside this one.
+    pub fn set(&mut self, path: VaultPath, seen: Option<&Item>, entry: Entry) {
+        let seen: Vec<_> = seen
+            .iter()
+            .flat_map(|item| item.rivals.iter().chain([&item.version]))
+            .collect();
+        let after = seen
+            .iter()
+            .map(|version| version.time.as_millis().saturating_add(1))
+            .max()
+            .unwrap_or(0);
+        let time = Timestamp::now().max(Timestamp::from_millis(after));
+        self.size +=
+            2 * path.as_bytes().len() + 160 * entry.content().map_or(1, |content| content.0.len());
+        let version = Version {
+            id: VersionId::random(),
+            time,
+            entry,
+        };
+        self.updates.push(Update {
+            path,
+            version,
+            replaces: seen.iter().map(|version| version.id).collect(),
+        });
+    }
+
+    pub fn delete(&mut self, item: &Item) {
+        self.set(
+            item.path.clone(),
+            Some(item),
+            Entry::Deleted {
+                folder: item.entry().is_folder(),
+            },
+        );
+    }
+
+    /// Makes the folders that lead to `path`.
+    pub async fn make_parents(&mut self, catalogue: &Catalogue, path: &VaultPath) -> Result<()> {
+        let mut folder = path.parent();
+        while !folder.is_root() {
+            let current = catalogue.current(&folder).await?;
+            match current.as_ref().map(Item::entry) {
+                Some(Entry::Folder(_)) => break,
+                None | Some(Entry::Deleted { .. }) => {
+                    self.set(
+                        folder.clone(),
+                        current.as_ref(),
+                        Entry::Folder(Attributes::now(0o755)),
+                    );
+                }
+                Some(other) => {
+                    return Err(Error::invalid(format!(
+                        "{folder} is a {}, not a folder",
+                        other.kind()
+                    )));
+                }
+            }
+            folder = folder.parent();
+        }
+        Ok(())
+    }
+
+    /// Commits the stripes stored so far if they are many. Readers see no change.
+    pub(crate) async fn secure_stripes(&mut self) -> Result<()> {
+        while self.packer.stored().len() >= MAX_STRIPES {
+            let stripes = self.packer.stored().drain(..MAX_STRIPES).collect();
+            let change = Change {
+                updates: vec![],
+                spilled: None,
+                root: None,
+            };
+            self.write(&*self.vault.read_log().await?, stripes, &change)
+                .await?;
+        }
+        Ok(())
+    }
+
+    /// Commits what is held back if it has grown large. Call it between whole steps.
+    pub async fn commit_if_large(&mut self) -> Result<()> {
+        if self.updates.len() >= MAX_UPDATES || self.size >= MAX_UPDATE_BYTES {
+            self.commit().await?;
+        }
+        self.secure_stripes().await
+    }
+
+    /// Commits everything set so far. The transaction can be used again afterwards.
+    pub async fn commit(&mut self) -> Result<()> {
+        let mut updates = std::mem::take(&mut self.updates);
+        self.size = 0;
+        if updates.is_empty() {
+            return Ok(());
+        }
+        for update in &mut updates {
+            if let Entry::File { content, .. } = &mut update.version.entry {
+                self.packer.resolve(&mut content.0).await?;
+            }
+        }
+        self.packer.finish().await?;
+        self.secure_stripes().await?;
+        // Read again, however long the upload took, so that the commit's parents are recent.
+        let view = self.vault.read_log().await?;
+        let encoded = codec::encode(&updates);
+        let frontier = &view.frontier;
+        let tail_bytes = frontier
+            .tail
+            .iter()
+            .map(|record| record.signed().size())
+            .sum::<usize>()
+            + encoded.len();
+        let is_long = frontier.visited.len() >= MAX_TAIL || tail_bytes > MAX_TAIL_BYTES;
+        let mut change = Change {
+            updates: vec![],
+            spilled: None,
+            root: None,
+        };
+        if encoded.len() > MAX_INLINE {
+            change.spilled = Some(self.packer.bytes(&encoded).await?);
+        } else {
+            change.updates = updates.clone();
+        }
+        drop(encoded);
+        if (is_long || change.spilled.is_some()) && frontier.heads.len() <= MAX_PARENTS {
+            let mut catalogue = Catalogue::at(&self.vault, view.clone()).await?;
+            catalogue.lay_over(updates);
+            let edits = catalogue.edits().await?;
+            catalogue.tail.clear();
+            change.root = Some(catalogue.tree.rewrite(&edits, &mut self.packer).await?);
+        }
+        if let Some(spilled) = &mut change.spilled {
+            self.packer.resolve(&mut spilled.0).await?;
+        }
+        self.packer.finish().await?;
+        self.secure_stripes().await?;
+        let stripes = std::mem::take(self.packer.stored());
+        self.write(&view, stripes, &change).await
+    }
+
+    async fn write(
+        &self,
+        view: &crate::vault::View,
+        stripes: Vec<Stripe>,
+        change: &Change,
+    ) -> Result<()> {
+        let (key, secret) = self.vault.current_key()?;
+        let sealed = secret.seal(
+            self.vault.client().keys().id().as_bytes(),
+            &codec::encode(change),
+        );
+        let commit = Commit {
+            parents: view.heads().into_iter().rev().take(MAX_PARENTS).collect(),
+            height: view.height() + 1,
+            stripes,
+            checkpoint: change.root.is_some(),
+            key,
+            change: sealed.into(),
+        };
+        self.vault.append_to(view, RecordBody::Commit(commit)).await
+    }
+}

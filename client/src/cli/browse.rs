@@ -1,0 +1,220 @@
+//! `ls`, `versions`, `rm` and `mv`.
+
+use anyhow::{Result, ensure};
+use bytesize::ByteSize;
+use clap::Subcommand;
+use serde_json::{Value, json};
+use shardkeep::{
+    Error, Vault,
+    catalogue::{Attributes, Entry, Item, VaultPath, Version},
+};
+use shardkeep_protocol::{text, time::Timestamp};
+
+use super::{location::Location, output, with_vault};
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// List a folder
+    #[command(after_help = "Examples:\n  shardkeep ls photos:\n  shardkeep ls -lR photos:2026")]
+    Ls {
+        #[arg(value_name = "VAULT:PATH")]
+        location: Location,
+        /// Show modes, sizes and times
+        #[arg(short, long)]
+        long: bool,
+        /// List subfolders too
+        #[arg(short = 'R', short_alias = 'r', long)]
+        recursive: bool,
+    },
+    /// List the versions of a file, newest first
+    #[command(after_help = "Example:\n  shardkeep versions docs:report.pdf")]
+    Versions {
+        #[arg(value_name = "VAULT:PATH")]
+        location: Location,
+    },
+    /// Remove files or whole folders; their versions stay
+    #[command(after_help = "Example:\n  shardkeep rm photos:2019 photos:blurry.jpg")]
+    Rm {
+        #[arg(value_name = "VAULT:PATH", required = true)]
+        locations: Vec<Location>,
+        /// Accepted out of habit; folders are always removed whole
+        #[arg(short, long)]
+        recursive: bool,
+    },
+    /// Move or rename within a vault
+    #[command(
+        after_help = "Examples:\n  shardkeep mv docs:draft.txt docs:final.txt\n  shardkeep mv docs:final.txt docs:done/"
+    )]
+    Mv {
+        #[arg(value_name = "VAULT:FROM")]
+        from: Location,
+        #[arg(value_name = "VAULT:TO")]
+        to: Location,
+    },
+}
+
+pub async fn run(command: Command, json: bool) -> Result<()> {
+    match command {
+        Command::Ls {
+            location,
+            long,
+            recursive,
+        } => {
+            with_vault(&location.vault, async |vault| {
+                ls(vault, &location.path, recursive, long, json).await
+            })
+            .await
+        }
+        Command::Versions { location } => {
+            with_vault(&location.vault, async |vault| {
+                versions(vault, &location.path, json).await
+            })
+            .await
+        }
+        Command::Rm { locations, .. } => {
+            let name = &locations[0].vault;
+            ensure!(
+                locations.iter().all(|location| location.vault == *name),
+                "remove from one vault at a time"
+            );
+            let paths: Vec<_> = locations
+                .iter()
+                .map(|location| location.path.clone())
+                .collect();
+            let removed = with_vault(name, async |vault| Ok(vault.remove(&paths).await?)).await?;
+            if json {
+                output::json(&json!({ "removed": removed }))
+            } else {
+                Ok(())
+            }
+        }
+        Command::Mv { from, to } => {
+            ensure!(
+                from.vault == to.vault,
+                "`mv` works within one vault; between two, use `get` and `put`"
+            );
+            let path = if to.inside || to.path.is_root() {
+                to.path.join(from.path.name())?
+            } else {
+                to.path
+            };
+            with_vault(&from.vault, async |vault| {
+                Ok(vault.rename(&from.path, &path).await?)
+            })
+            .await
+        }
+    }
+}
+
+async fn ls(
+    vault: &Vault,
+    path: &VaultPath,
+    recursive: bool,
+    long: bool,
+    json: bool,
+) -> Result<()> {
+    let catalogue = vault.catalogue().await?;
+    let top = catalogue.require(path).await?;
+    let (base, mut walk) = (
+        if top.entry().is_folder() {
+            path.clone()
+        } else {
+            path.parent()
+        },
+        catalogue.walk(path, recursive),
+    );
+    let mut items = if top.entry().is_folder() {
+        walk.next().await?
+    } else {
+        Some(vec![top])
+    };
+    // The JSON is written as it comes too, so that a listing of any length takes little memory.
+    let mut separator = "";
+    if json {
+        output::line("{\"entries\": [")?;
+    }
+    while let Some(batch) = items {
+        for item in batch {
+            let name = item.path.within(&base).unwrap_or_default();
+            match json {
+                true => output::line(format!(
+                    "{}{}",
+                    std::mem::replace(&mut separator, ","),
+                    describe(&item, &name)
+                ))?,
+                false => output::line(row(&item, &name, long))?,
+            }
+        }
+        items = walk.next().await?;
+    }
+    if json { output::line("]}") } else { Ok(()) }
+}
+
+/// Adds `bytes` under `key`. JSON cannot hold what is not UTF-8, so that also comes as hexadecimal.
+fn add_bytes(object: &mut Value, key: &str, bytes: &[u8]) {
+    object[key] = String::from_utf8_lossy(bytes).into();
+    if str::from_utf8(bytes).is_err() {
+        object[format!("{key}_hex")] = hex::encode(bytes).into();
+    }
+}
+
+fn describe(item: &Item, name: &VaultPath) -> Value {
+    let entry = item.entry();
+    let mut object = json!({ "kind": entry.kind(), "size": entry.size(), "version": item.version.id, "conflict": item.is_conflict() });
+    add_bytes(&mut object, "name", name.as_bytes());
+    if let Some(Attributes(mode, seconds, nanos)) = entry.attributes() {
+        (object["mode"], object["mtime"], object["mtime_nanos"]) =
+            (mode.into(), seconds.into(), nanos.into());
+    }
+    if let Entry::Symlink(_, to) = entry {
+        add_bytes(&mut object, "target", to);
+    }
+    object
+}
+
+fn row(item: &Item, name: &VaultPath, long: bool) -> String {
+    let suffix = match item.entry() {
+        Entry::Folder(_) => "/".into(),
+        Entry::Symlink(_, to) if long => format!(" -> {}", text::escape(to)),
+        _ => String::new(),
+    };
+    let conflict = if item.is_conflict() {
+        "  (conflict)"
+    } else {
+        ""
+    };
+    let details = item
+        .entry()
+        .attributes()
+        .filter(|_| long)
+        .map(|Attributes(mode, seconds, _)| {
+            let time = Timestamp::from_millis((seconds.max(0) as u64).saturating_mul(1000));
+            format!("{mode:04o} {:>12} {time} ", item.entry().size())
+        });
+    format!("{}{name}{suffix}{conflict}", details.unwrap_or_default())
+}
+
+async fn versions(vault: &Vault, path: &VaultPath, json: bool) -> Result<()> {
+    let (current, replaced) = vault.catalogue().await?.versions(path).await?;
+    ensure!(!current.is_empty(), Error::NotFound(path.clone()));
+    let state = |index: usize| match index {
+        0 => "current",
+        _ if index < current.len() => "conflict",
+        _ => "",
+    };
+    let all = current.iter().chain(&replaced).enumerate();
+    if json {
+        let describe = |(index, Version { id, time, entry }): (usize, &Version)| {
+            let (current, conflict) = (state(index) == "current", state(index) == "conflict");
+            json!({ "id": id, "size": entry.size(), "kind": entry.kind(), "time": time.to_string(), "current": current, "conflict": conflict })
+        };
+        return output::json(&json!({ "versions": all.map(describe).collect::<Vec<_>>() }));
+    }
+    let row = |(index, Version { id, time, entry }): (usize, &Version)| {
+        let size = entry.content().map_or(entry.kind().into(), |content| {
+            ByteSize(content.size()).to_string()
+        });
+        [id.to_string(), time.to_string(), size, state(index).into()]
+    };
+    output::table(["VERSION", "WRITTEN", "SIZE", ""], all.map(row))
+}

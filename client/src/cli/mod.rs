@@ -1,0 +1,99 @@
+//! The commands, their arguments, and all that they print.
+
+mod browse;
+mod identity;
+mod location;
+mod operator;
+pub mod output;
+mod share;
+mod transfer;
+mod vault;
+
+use anyhow::{Context, Result, bail};
+use clap::{Parser, Subcommand};
+use shardkeep::{Client, Home, Vault};
+use shardkeep_protocol::{id, text};
+
+/// Stores files, encrypted and erasure-coded, on a swarm of attested nodes.
+#[derive(Parser)]
+#[command(
+    name = "shardkeep",
+    version,
+    after_help = "Examples:
+  shardkeep init --network network.toml
+  shardkeep vault create photos
+  shardkeep put ~/Pictures photos:2026
+  shardkeep get photos:2026 restored
+
+VAULT:PATH names a file or folder in a vault. State lives in $SHARDKEEP_HOME, or else in the XDG folders."
+)]
+pub struct Cli {
+    /// Print results as JSON
+    #[arg(long, global = true)]
+    json: bool,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    #[command(flatten)]
+    Identity(identity::Command),
+    /// Create, list and inspect vaults
+    #[command(subcommand)]
+    Vault(vault::Command),
+    #[command(flatten)]
+    Transfer(transfer::Command),
+    #[command(flatten)]
+    Browse(browse::Command),
+    #[command(flatten)]
+    Share(share::Command),
+    #[command(flatten)]
+    Operator(operator::Command),
+}
+
+pub fn run(Cli { json, command }: Cli) -> Result<()> {
+    let runtime = tokio::runtime::Runtime::new()?;
+    let outcome = runtime.block_on(async {
+        match command {
+            Command::Identity(command) => identity::run(command, json),
+            Command::Vault(command) => vault::run(command, json).await,
+            Command::Transfer(command) => transfer::run(command, json).await,
+            Command::Browse(command) => browse::run(command, json).await,
+            Command::Share(command) => share::run(command, json).await,
+            Command::Operator(command) => operator::run(command, json).await,
+        }
+    });
+    // Requests to slow nodes may still be open, and nothing depends on them.
+    runtime.shutdown_background();
+    outcome
+}
+
+async fn connect() -> Result<Client> {
+    Ok(Client::connect(Home::locate()?).await?)
+}
+
+/// Runs `work` on the vault `name`. Errors get its name, and faulty nodes are reported.
+async fn with_vault<T>(name: &str, work: impl AsyncFnOnce(&Vault) -> Result<T>) -> Result<T> {
+    let vault = connect().await?.open(name).await?;
+    let outcome = work(&vault).await;
+    let skipped = vault.take_skipped();
+    if !skipped.is_empty() {
+        output::warn(format!(
+            "written safely, but not yet to {}; the swarm will make up for it",
+            id::list(&skipped)
+        ));
+    }
+    vault.report_faults().await;
+    outcome.with_context(|| text::line(name))
+}
+
+/// Runs `work` until it ends or the user interrupts it, so that it can clean up after itself.
+async fn interruptible<T>(work: impl Future<Output = shardkeep::Result<T>>) -> Result<T> {
+    let mut terminate = tokio::signal::unix::signal(tokio::signal::unix::SignalKind::terminate())?;
+    tokio::select! {
+        outcome = work => Ok(outcome?),
+        _ = tokio::signal::ctrl_c() => bail!("interrupted"),
+        _ = terminate.recv() => bail!("terminated"),
+    }
+}

@@ -1,0 +1,186 @@
+//! The operator's commands: `network create`, `user add`, `members` and `approve`.
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, bail};
+use bytesize::ByteSize;
+use clap::{ArgGroup, Args, Subcommand};
+use serde_json::json;
+use shardkeep::Operator;
+use shardkeep_protocol::{
+    attest::Profile,
+    file::show,
+    founding::{self, NETWORK_FILE, OPERATOR_KEY, ROOT_KEY, TTP_FOLDER},
+    net::Multiaddr,
+    network::Timers,
+    text,
+    user::PublicId,
+    wire::MemberReport,
+};
+
+use super::output;
+
+#[derive(Args)]
+pub struct Office {
+    /// The folder with network.toml and operator.key
+    #[arg(
+        long,
+        value_name = "DIR",
+        env = "SHARDKEEP_OPERATOR",
+        default_value = "."
+    )]
+    operator: PathBuf,
+}
+
+impl Office {
+    pub async fn connect(&self) -> Result<Operator> {
+        Ok(Operator::connect(&self.operator).await?)
+    }
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Operator: create a network
+    #[command(subcommand)]
+    Network(NetworkCommand),
+    /// Operator: register users
+    #[command(subcommand)]
+    User(UserCommand),
+    /// Operator: list the nodes, with the reason for each refusal
+    #[command(after_help = "Example:\n  shardkeep members --operator mynet")]
+    Members(Office),
+    /// Operator: approve what a refused node booted, for every node that boots the same
+    #[command(
+        after_help = "Example:\n  shardkeep approve 3fa9c1d2 --name debian-13 --operator mynet"
+    )]
+    Approve {
+        /// The node's id, or the start of it
+        node: String,
+        /// A name for the profile
+        #[arg(long)]
+        name: String,
+        /// The PCRs that the profile fixes
+        #[arg(long, value_delimiter = ',', default_value = "0,1,2,3,4,5,6,7")]
+        pcrs: Vec<u8>,
+        #[command(flatten)]
+        office: Office,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum NetworkCommand {
+    /// Make the keys and the network file of a new network
+    #[command(
+        group = ArgGroup::new("finding").required(true).multiple(true),
+        after_help = "Example:\n  shardkeep network create mynet --bootstrap /dns4/ttp.example.org/tcp/7410"
+    )]
+    Create {
+        #[arg(value_name = "DIR")]
+        folder: PathBuf,
+        /// An address at which a node will listen; repeat it for more
+        #[arg(long, value_name = "ADDRESS", group = "finding")]
+        bootstrap: Vec<Multiaddr>,
+        /// Find nodes on the local network
+        #[arg(long, group = "finding")]
+        mdns: bool,
+        /// A TOML file of periods that differ from the defaults, such as `replace = "6h"`
+        #[arg(long, value_name = "FILE")]
+        timers: Option<PathBuf>,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum UserCommand {
+    /// Let a user store data
+    #[command(after_help = "Example:\n  shardkeep user add sk1... --operator mynet")]
+    Add {
+        /// Their id, as their `shardkeep whoami` prints it
+        user: PublicId,
+        #[command(flatten)]
+        office: Office,
+    },
+}
+
+pub async fn run(command: Command, json: bool) -> Result<()> {
+    match command {
+        Command::Network(NetworkCommand::Create {
+            folder,
+            bootstrap,
+            mdns,
+            timers,
+        }) => {
+            let timers = timers.map_or(Ok(Timers::default()), |path| Timers::load(&path))?;
+            let network = founding::found(&folder, bootstrap, mdns, timers)?;
+            let path = |name| show(&folder.join(name));
+            let text = format!(
+                "Created the network {}.\n  {}: give it to every node and user\n  {}: move it to the TTP's machine\n  \
+                 {}: keep it, to register users and approve nodes\n  {}: the root's recovery phrase; take it offline",
+                network.root.short(),
+                path(NETWORK_FILE),
+                path(TTP_FOLDER),
+                path(OPERATOR_KEY),
+                path(ROOT_KEY),
+            );
+            output::either(json, &json!({ "root": network.root }), text)
+        }
+        Command::User(UserCommand::Add { user, office }) => {
+            office.connect().await?.register(user.user).await?;
+            output::either(
+                json,
+                &json!({ "registered": user.to_string() }),
+                "registered",
+            )
+        }
+        Command::Members(office) => members(&office.connect().await?.members().await?, json),
+        Command::Approve {
+            node,
+            name,
+            pcrs,
+            office,
+        } => {
+            let operator = office.connect().await?;
+            let member = pick(operator.members().await?, &node)?;
+            let shown = member
+                .measurements
+                .context("that node was not refused for what it booted")?;
+            let profile = Profile::from_measurements(name, &shown, &pcrs)?;
+            operator.approve(profile.clone()).await?;
+            output::either(
+                json,
+                &profile,
+                "approved; the node joins at its next attempt",
+            )
+        }
+    }
+}
+
+/// The one member whose id starts with `typed`.
+pub fn pick(members: Vec<MemberReport>, typed: &str) -> Result<MemberReport> {
+    let typed = typed.trim().to_lowercase();
+    let mut matching = members
+        .into_iter()
+        .filter(|member| member.id.to_string().starts_with(&typed));
+    match (matching.next(), matching.next()) {
+        (Some(member), None) if !typed.is_empty() => Ok(member),
+        (None, _) => bail!("no node's id starts with {typed:?}; `shardkeep members` lists them"),
+        _ => bail!("several nodes' ids start with {typed:?}; type more of it"),
+    }
+}
+
+fn members(members: &[MemberReport], json: bool) -> Result<()> {
+    if json {
+        return output::json(&json!({ "members": members }));
+    }
+    let row = |member: &MemberReport| {
+        let free = member
+            .free
+            .map_or("-".into(), |free| ByteSize(free).to_string());
+        [
+            member.id.short(),
+            member.state.to_string(),
+            free,
+            text::line(member.reason.as_deref().unwrap_or_default()),
+        ]
+    };
+    output::table(["NODE", "STATE", "FREE", "REASON"], members.iter().map(row))
+}

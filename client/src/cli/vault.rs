@@ -1,0 +1,153 @@
+//! `vault create`, `vault list` and `vault status`.
+
+use anyhow::Result;
+use bytesize::ByteSize;
+use clap::{Subcommand, value_parser};
+use serde_json::json;
+use shardkeep::{
+    Vault,
+    vault::{NodeState, NodeStatus, Status},
+};
+use shardkeep_protocol::{stripe::Code, text};
+
+use super::{
+    connect,
+    location::Location,
+    output::{self, counted},
+    with_vault,
+};
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Create a vault
+    #[command(after_help = "Examples:
+  shardkeep vault create photos
+  shardkeep vault create archive --data 10 --parity 4")]
+    Create {
+        name: String,
+        /// Data shards in a stripe; any K shards restore it
+        #[arg(long, value_name = "K", default_value_t = 4, value_parser = value_parser!(u8).range(1..=64))]
+        data: u8,
+        /// Parity shards in a stripe; any M can be lost
+        #[arg(long, value_name = "M", default_value_t = 2, value_parser = value_parser!(u8).range(1..=64))]
+        parity: u8,
+    },
+    /// List your vaults and those shared with you
+    List,
+    /// Show where a vault is, and how healthy
+    #[command(after_help = "Example:\n  shardkeep vault status photos --json")]
+    Status {
+        #[arg(value_name = "NAME")]
+        vault: Location,
+    },
+}
+
+pub async fn run(command: Command, json: bool) -> Result<()> {
+    match command {
+        Command::Create { name, data, parity } => {
+            let vault = connect()
+                .await?
+                .create_vault(&name, Code::new(data, parity)?)
+                .await?;
+            let nodes = counted(vault.placement().holders().len() as u64, "node");
+            output::either(
+                json,
+                &describe(&vault),
+                format!("created {name}: {} on {nodes}", vault.code()),
+            )
+        }
+        Command::List => list(&connect().await?.vaults().await, json),
+        Command::Status { vault } => {
+            let status = with_vault(&vault.vault, async |vault| Ok(vault.status().await?)).await?;
+            if json {
+                output::json(&status)
+            } else {
+                show(&status)
+            }
+        }
+    }
+}
+
+fn role(vault: &Vault) -> String {
+    match vault.right() {
+        _ if vault.is_own() => "owner".into(),
+        right => right.map_or("none".into(), |right| format!("{right:?}").to_lowercase()),
+    }
+}
+
+fn describe(vault: &Vault) -> serde_json::Value {
+    let code = vault.code();
+    json!({ "name": vault.name(), "id": vault.id(), "data": code.data(), "parity": code.parity(), "role": role(vault) })
+}
+
+fn list(vaults: &[Vault], json: bool) -> Result<()> {
+    if json {
+        return output::json(&json!({ "vaults": vaults.iter().map(describe).collect::<Vec<_>>() }));
+    }
+    let row = |v: &Vault| {
+        [
+            text::escape(v.name().as_bytes()),
+            v.id().short(),
+            v.code().to_string(),
+            role(v),
+        ]
+    };
+    output::table(["NAME", "ID", "CODE", "ROLE"], vaults.iter().map(row))
+}
+
+fn show(status: &Status) -> Result<()> {
+    let Status {
+        data,
+        parity,
+        epoch,
+        ..
+    } = status;
+    let health = match (status.healthy, status.writable) {
+        (true, _) => "healthy",
+        (false, true) => "degraded",
+        (false, false) => "degraded and read-only",
+    };
+    let margin = match status.losses_tolerated {
+        Some(count) => format!("it can lose {}", counted(count as u64, "more node")),
+        None => "some data may be out of reach".into(),
+    };
+    output::line(format!(
+        "{}: {health}; {margin}",
+        text::escape(status.name.as_bytes())
+    ))?;
+    output::line(format!(
+        "{data}+{parity}, {}, placement epoch {epoch}\n",
+        counted(status.stripes, "stripe")
+    ))?;
+    let row = |node: &NodeStatus| {
+        let slots: Vec<_> = node
+            .slots
+            .iter()
+            .map(|number| format!("{}.{}", number.group, number.slot))
+            .collect();
+        let state = match node.state {
+            NodeState::Healthy => "healthy".into(),
+            NodeState::CatchingUp => "catching up with the log".into(),
+            NodeState::Repairing => format!(
+                "repairing: {} of {} to go",
+                node.lacking,
+                counted(status.stripes, "stripe")
+            ),
+            NodeState::Evicted => "evicted".into(),
+            NodeState::Unreachable => format!(
+                "unreachable: {}",
+                node.reason.as_deref().unwrap_or_default()
+            ),
+        };
+        let stored = if node.reason.is_some() {
+            "-".into()
+        } else {
+            ByteSize(node.bytes).to_string()
+        };
+        [node.id.short(), slots.join(" "), stored, state]
+    };
+    output::table(
+        ["NODE", "SLOTS", "STORED", "STATE"],
+        status.nodes.iter().map(row),
+    )
+}

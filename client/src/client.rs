@@ -1,0 +1,241 @@
+//! One user's connection to one network, and their vaults by name.
+
+use std::{sync::Arc, time::Duration};
+
+use futures::future::join_all;
+use shardkeep_protocol::{
+    directory::News,
+    id::{Digest, Nonce, VaultId},
+    net::{CallError, Caller, Endpoint, Options, Session},
+    network::NetworkFile,
+    placement::{Descriptor, Placement},
+    signed::SigningKey,
+    stripe::Code,
+    text,
+    user::UserKeys,
+    wire::{TtpOp, TtpReply},
+};
+use tokio::time::Instant;
+
+use crate::{Error, Home, Result, Vault};
+
+/// A node that failed stays a last resort this long, so that it costs a command one wait.
+const GRUDGE: Duration = Duration::from_secs(600);
+const MAX_NAME: usize = 128;
+
+#[derive(Clone)]
+pub struct Client(Arc<Inner>);
+
+struct Inner {
+    home: Home,
+    keys: UserKeys,
+    link: Link,
+}
+
+/// A session, and the means to bring it up to date.
+pub(crate) struct Link {
+    pub(crate) session: Session,
+    network: NetworkFile,
+    refreshed: tokio::sync::Mutex<Instant>,
+}
+
+impl Link {
+    /// `cached` adds places to try, and keeps a stale node from turning this client's knowledge back.
+    pub(crate) async fn open(
+        network: NetworkFile,
+        key: SigningKey,
+        cached: Vec<News>,
+    ) -> Result<Self> {
+        let endpoint = Endpoint::start(&Options {
+            mdns: network.mdns,
+            ..Options::default()
+        })
+        .map_err(Error::Network)?;
+        let caller = Caller {
+            endpoint,
+            network: network.root,
+            key,
+        };
+        let mut places = network.bootstrap.clone();
+        let known =
+            shardkeep_protocol::directory::Directory::from_news(network.root, cached.clone());
+        places.extend(
+            known
+                .iter()
+                .flat_map(|known| known.nodes())
+                .flat_map(|peer| peer.advert.addresses.clone()),
+        );
+        let mut directory = caller.bootstrap(&places, network.mdns).await?;
+        directory.learn_all(cached);
+        Ok(Self {
+            session: Session::new(caller, directory, GRUDGE),
+            network,
+            refreshed: Instant::now().into(),
+        })
+    }
+
+    /// Asks the swarm for news. Calls that overlap share one round.
+    pub(crate) async fn refresh(&self, vaults: &[VaultId]) {
+        let asked = Instant::now();
+        let mut refreshed = self.refreshed.lock().await;
+        if *refreshed <= asked {
+            self.session
+                .rediscover(&self.network.bootstrap, vaults)
+                .await;
+            *refreshed = Instant::now();
+        }
+    }
+
+    /// Asks the TTP, and once more after fresh news in case it has restarted.
+    pub(crate) async fn ask_ttp(&self, op: TtpOp) -> Result<TtpReply> {
+        match self.session.ask_ttp(op.clone()).await {
+            Err(CallError::Net(_)) => {
+                self.refresh(&[]).await;
+                self.session.ask_ttp(op).await.map_err(Error::ttp)
+            }
+            outcome => outcome.map_err(Error::ttp),
+        }
+    }
+}
+
+impl Client {
+    pub async fn connect(home: Home) -> Result<Self> {
+        let (keys, network) = (home.keys()?, home.network()?);
+        let cached = home
+            .cached(&format!("{}.directory", network.root))
+            .unwrap_or_default();
+        let link = Link::open(network, keys.signing.clone(), cached).await?;
+        let client = Self(Arc::new(Inner { home, keys, link }));
+        client.cache_directory();
+        Ok(client)
+    }
+
+    pub fn session(&self) -> &Session {
+        &self.0.link.session
+    }
+
+    pub fn keys(&self) -> &UserKeys {
+        &self.0.keys
+    }
+
+    pub(crate) fn home(&self) -> &Home {
+        &self.0.home
+    }
+
+    pub(crate) fn link(&self) -> &Link {
+        &self.0.link
+    }
+
+    pub(crate) fn cache_directory(&self) {
+        let name = format!("{}.directory", self.session().caller.network);
+        self.home().update_cache(&name, || {
+            Some(self.session().directory().briefing(self.keys().id(), &[]))
+        });
+    }
+
+    pub async fn create_vault(&self, name: &str, code: Code) -> Result<Vault> {
+        let descriptor = self.describe(name, code)?;
+        let id = descriptor.id();
+        self.link().ask_ttp(TtpOp::CreateVault(descriptor)).await?;
+        self.cache_directory();
+        let placement = self.session().directory().placement(id);
+        Ok(Vault::new(
+            self.clone(),
+            placement.ok_or(Error::ttp(CallError::WRONG_REPLY))?,
+        ))
+    }
+
+    /// A new vault's descriptor. Only this user can read the name in it.
+    fn describe(&self, name: &str, code: Code) -> Result<Descriptor> {
+        let plain = text::escape(name.as_bytes()) == name
+            && !name.contains([':', '/'])
+            && name.trim() == name;
+        if !plain || !(1..=MAX_NAME).contains(&name.len()) {
+            return Err(Error::invalid(format!(
+                "a vault's name has 1 to {MAX_NAME} bytes, with no `:`, `/`, `\\`, control character or outer space"
+            )));
+        }
+        let (owner, seed) = (self.keys().id(), &self.keys().seed);
+        let name_tag = Digest::from_bytes(
+            *seed
+                .derive("shardkeep 1 name tag", name.as_bytes())
+                .expose(),
+        );
+        let mut vault = Descriptor {
+            owner,
+            salt: Nonce::random(),
+            code,
+            name_tag,
+            name: Default::default(),
+        };
+        vault.name = seed
+            .derive("shardkeep 1 vault name", vault.id().as_bytes())
+            .seal(b"", name.as_bytes())
+            .into();
+        Ok(vault)
+    }
+
+    /// The name of one of this user's own vaults.
+    pub(crate) fn own_name(&self, vault: &Descriptor) -> Option<String> {
+        let key = self
+            .keys()
+            .seed
+            .derive("shardkeep 1 vault name", vault.id().as_bytes());
+        String::from_utf8(key.open(b"", &vault.name).ok()?).ok()
+    }
+
+    fn placements(&self) -> Vec<Arc<Placement>> {
+        let directory = self.session().directory();
+        directory
+            .vaults_of(self.keys().id())
+            .filter_map(|vault| directory.placement(vault))
+            .collect()
+    }
+
+    /// The user's own vaults and those shared with them, by name.
+    pub async fn vaults(&self) -> Vec<Vault> {
+        let vaults = self.placements().into_iter().map(async |placement| {
+            let vault = Vault::new(self.clone(), placement);
+            let refused =
+                !vault.is_own() && matches!(vault.read_log().await, Err(Error::NoAccess(_)));
+            (!refused && vault.right().is_some()).then_some(vault)
+        });
+        let mut vaults: Vec<_> = join_all(vaults).await.into_iter().flatten().collect();
+        vaults.sort_by_key(|vault| (!vault.is_own(), vault.name()));
+        vaults
+    }
+
+    /// The vault with this name, or whose id starts with it. The user's own come first.
+    pub async fn open(&self, name: &str) -> Result<Vault> {
+        if let Some(vault) = self.find(name).await? {
+            return Ok(vault);
+        }
+        self.link().refresh(&[]).await;
+        self.find(name)
+            .await?
+            .ok_or_else(|| Error::NoVault(name.to_owned()))
+    }
+
+    async fn find(&self, name: &str) -> Result<Option<Vault>> {
+        let own = self
+            .placements()
+            .into_iter()
+            .find(|p| self.own_name(&p.vault).as_deref() == Some(name));
+        if let Some(placement) = own {
+            return Ok(Some(Vault::new(self.clone(), placement)));
+        }
+        let mut found = self.vaults().await;
+        found.retain(|vault| {
+            vault.name() == name || (name.len() >= 8 && vault.id().to_string().starts_with(name))
+        });
+        if found.len() > 1 {
+            let ids: Vec<_> = found.iter().map(|vault| vault.id().short()).collect();
+            let name = text::line(name);
+            return Err(Error::invalid(format!(
+                "several vaults are named `{name}`; use an id: {}",
+                ids.join(", ")
+            )));
+        }
+        Ok(found.pop())
+    }
+}

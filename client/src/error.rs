@@ -1,0 +1,66 @@
+//! What can go wrong for a client, in words that say what to do about it.
+
+use shardkeep_protocol::{
+    file::FileError,
+    net::{CallError, Faults, Shortfall, Unreachable},
+    stripe::CodingError,
+    text,
+};
+
+use crate::catalogue::VaultPath;
+
+pub type Result<T> = std::result::Result<T, Error>;
+
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    #[error(transparent)]
+    File(#[from] FileError),
+    #[error("cannot read the input: {0}")]
+    Input(std::io::Error),
+    #[error("cannot write the output: {0}")]
+    Output(std::io::Error),
+    #[error("cannot start the network: {0}")]
+    Network(std::io::Error),
+    #[error(transparent)]
+    Unreachable(#[from] Unreachable),
+    #[error("the TTP {}: {cause}", if matches!(.cause, CallError::Denied(_)) { "refused" } else { "cannot be reached" })]
+    Ttp { cause: CallError },
+    /// The request makes no sense as it stands.
+    #[error("{0}")]
+    Invalid(String),
+    #[error("you have no vault named `{}`; `shardkeep vault list` shows yours", text::line(.0))]
+    NoVault(String),
+    #[error("{0}: no such file or folder")]
+    NotFound(VaultPath),
+    #[error("you have no right to {0} this vault")]
+    NoAccess(&'static str),
+    #[error(transparent)]
+    Shortfall(#[from] Shortfall),
+    #[error("the vault is read-only: {why} ({faults}); {}", if *.sent { "the change may still take effect" } else { "this change was not made" })]
+    ReadOnly {
+        why: String,
+        faults: Faults,
+        sent: bool,
+    },
+    #[error("the vault holds {0}")]
+    Corrupt(String),
+    #[error(transparent)]
+    Coding(#[from] CodingError),
+    #[error("a task stopped early: {0}")]
+    Task(#[from] tokio::task::JoinError),
+}
+
+impl Error {
+    pub(crate) fn invalid(why: impl ToString) -> Self {
+        Self::Invalid(why.to_string())
+    }
+
+    pub(crate) fn corrupt(what: impl ToString) -> Self {
+        Self::Corrupt(what.to_string())
+    }
+
+    pub(crate) fn ttp(cause: CallError) -> Self {
+        Self::Ttp { cause }
+    }
+}

@@ -1,0 +1,19 @@
+//! The `shardkeep` command.
+
+mod cli;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+fn main() -> ExitCode {
+    let command = cli::Cli::parse();
+    let Err(error) = cli::run(command) else {
+        return ExitCode::SUCCESS;
+    };
+    if cli::output::is_closed_pipe(&error) {
+        return ExitCode::from(141);
+    }
+    eprintln!("shardkeep: {error:#}");
+    ExitCode::FAILURE
+}

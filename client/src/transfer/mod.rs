@@ -1,0 +1,84 @@
+//! Files and folders: into a vault, out of it, and within it.
+
+mod get;
+mod organise;
+mod put;
+mod resume;
+mod source;
+mod target;
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use serde::Serialize;
+
+pub use self::source::size_of;
+
+/// Something that a transfer left out and went on without.
+pub enum Notice {
+    /// It is of a kind that is not stored, or changed while it was read.
+    Warning(String),
+    /// It should have been transferred. The transfer as a whole has not succeeded.
+    Failure(String),
+}
+
+/// Counters that another thread can watch while a transfer runs.
+#[derive(Default)]
+pub struct Progress {
+    /// The bytes to go through, as far as known.
+    pub total: AtomicU64,
+    done: AtomicU64,
+    sent: AtomicU64,
+    files: AtomicU64,
+    unchanged: AtomicU64,
+    failed: AtomicU64,
+    listener: Option<Box<dyn Fn(Notice) + Send + Sync>>,
+}
+
+#[derive(Clone, Copy, Debug, Serialize)]
+pub struct Totals {
+    /// The files and symlinks gone through, and their bytes.
+    pub files: u64,
+    pub bytes: u64,
+    /// Those that the vault had already.
+    pub unchanged: u64,
+    /// The file bytes that had to be encrypted and sent.
+    pub sent: u64,
+    pub failed: u64,
+}
+
+impl Progress {
+    pub fn with_listener(listener: impl Fn(Notice) + Send + Sync + 'static) -> Self {
+        Self {
+            listener: Some(Box::new(listener)),
+            ..Self::default()
+        }
+    }
+
+    pub fn totals(&self) -> Totals {
+        let [files, bytes, unchanged, sent, failed] = [
+            &self.files,
+            &self.done,
+            &self.unchanged,
+            &self.sent,
+            &self.failed,
+        ]
+        .map(|count| count.load(Relaxed));
+        Totals {
+            files,
+            bytes,
+            unchanged,
+            sent,
+            failed,
+        }
+    }
+
+    fn tell(&self, notice: Notice) {
+        self.failed
+            .fetch_add(u64::from(matches!(notice, Notice::Failure(_))), Relaxed);
+        self.listener.as_ref().inspect(|listener| listener(notice));
+    }
+}
+
+fn count(counter: &AtomicU64, amount: u64) {
+    counter.fetch_add(amount, Relaxed);
+}

@@ -1,0 +1,176 @@
+//! How long a write waits: for a quorum that it cannot do without, and for stragglers that it can.
+
+use std::{
+    collections::{BTreeSet, HashMap},
+    time::Duration,
+};
+
+use futures::{Stream, StreamExt};
+use parking_lot::Mutex;
+use shardkeep_protocol::{
+    id::NodeId,
+    net::{CallError, Faults},
+    placement::{Group, Placement},
+    quorum,
+    wire::Denial,
+};
+use tokio::time::{Instant, sleep, timeout_at};
+
+use super::{Vault, refusal};
+use crate::{Error, Result};
+
+/// A lag below this is ordinary jitter, and is not held against a node.
+const JITTER: Duration = Duration::from_millis(250);
+/// The waiting that one node may cause in a whole command, plus a fiftieth of its duration.
+const ALLOWANCE: Duration = Duration::from_millis(1750);
+/// Long enough for a restarted node to attest or a new holder to catch up.
+const BRIEFLY: Duration = Duration::from_secs(5);
+/// A restore that is further off than this is not waited for.
+const RESTORE: Duration = Duration::from_secs(90);
+
+/// The time that writes have spent waiting for each node after they had their quorum.
+pub(super) struct Laggards {
+    start: Instant,
+    /// The total, and the moment up to which it is counted: waits that overlap count once.
+    spent: Mutex<HashMap<NodeId, (Duration, Instant)>>,
+}
+
+impl Laggards {
+    pub(super) fn new() -> Self {
+        Self {
+            start: Instant::now(),
+            spent: Mutex::default(),
+        }
+    }
+
+    fn deadline(&self, node: NodeId, since: Instant) -> Instant {
+        let spent = self
+            .spent
+            .lock()
+            .get(&node)
+            .map_or(Duration::ZERO, |(spent, _)| *spent);
+        since + JITTER + (ALLOWANCE + self.start.elapsed() / 50).saturating_sub(spent)
+    }
+
+    fn charge(&self, node: NodeId, since: Instant) {
+        let mut spent = self.spent.lock();
+        let (total, until) = spent.entry(node).or_insert((Duration::ZERO, self.start));
+        *total += (since + JITTER).max(*until).elapsed();
+        *until = Instant::now();
+    }
+}
+
+impl Vault {
+    /// Feeds the answers to `take` until it says that there is a quorum, and then for as long as the
+    /// remaining nodes may keep this command waiting. `waiting` has one entry for each answer due.
+    pub(super) async fn collect<T>(
+        &self,
+        mut waiting: Vec<NodeId>,
+        mut answers: impl Stream<Item = (NodeId, std::result::Result<T, CallError>)> + Unpin,
+        mut take: impl FnMut(NodeId, T) -> bool,
+    ) -> Faults {
+        let (laggards, mut faults, mut quorum_at) = (&self.0.laggards, Faults::default(), None);
+        loop {
+            let next = match quorum_at {
+                None => answers.next().await,
+                Some(since) => {
+                    let worth_it = waiting
+                        .iter()
+                        .filter(|node| self.session().is_promising(**node));
+                    let Some(deadline) = worth_it.map(|node| laggards.deadline(*node, since)).max()
+                    else {
+                        break;
+                    };
+                    let Ok(next) = timeout_at(deadline, answers.next()).await else {
+                        waiting
+                            .iter()
+                            .for_each(|node| self.session().health.blame(*node));
+                        break;
+                    };
+                    next
+                }
+            };
+            let Some((node, outcome)) = next else { break };
+            if let Some(index) = waiting.iter().position(|due| *due == node) {
+                waiting.swap_remove(index);
+            }
+            if let Some(since) = quorum_at {
+                laggards.charge(node, since);
+            }
+            match outcome.map(|value| take(node, value)) {
+                Ok(true) => drop(quorum_at.get_or_insert_with(Instant::now)),
+                Ok(false) => {}
+                Err(error) => drop(faults.0.insert(node, self.note_fault(node, error))),
+            }
+        }
+        faults
+    }
+
+    /// Decides what follows an attempt that reached only `slots` of `group`: it returns when another
+    /// is worth making, or with the reason why the vault is read-only.
+    pub(super) async fn await_quorum(
+        &self,
+        setback: Setback<'_>,
+        first: &mut Option<Instant>,
+    ) -> Result<()> {
+        let Setback {
+            placement,
+            group,
+            slots,
+            mut faults,
+            sent,
+        } = setback;
+        if self.placement().epoch > placement.epoch {
+            return Ok(());
+        }
+        refusal(&faults, "write to")?;
+        let (code, timers) = (placement.code(), self.session().timers());
+        let absent: BTreeSet<_> = (0..=u8::MAX)
+            .zip(&group.slots)
+            .filter(|(n, _)| !slots.contains(n))
+            .map(|(_, s)| s.holder.node)
+            .collect();
+        for node in absent {
+            faults.0.entry(node).or_insert(CallError::CatchingUp);
+        }
+        let has_spare = self.session().directory().ready_list().is_some_and(|list| {
+            list.members.iter().any(|(node, listing)| {
+                listing.ready && group.slots_of(*node).count() < code.parity()
+            })
+        });
+        let is_full = faults
+            .0
+            .values()
+            .any(|e| matches!(e, CallError::Denied(Denial::Full(_) | Denial::Disk(_))));
+        let restore = timers.replace + timers.offline + 3 * BRIEFLY;
+        let limit = match () {
+            () if is_full => Duration::ZERO,
+            () if has_spare && slots.len() >= code.data() && restore <= RESTORE => restore,
+            () => BRIEFLY,
+        };
+        let waited = first.get_or_insert_with(Instant::now).elapsed();
+        if waited >= limit {
+            let (have, needed) = (slots.len(), quorum::write_size(code));
+            let why = match have < needed {
+                true => format!("only {have} of the {needed} slots that a write needs can take it"),
+                false => format!(
+                    "on the {have} slots that can take it, a write would not survive one more lost node"
+                ),
+            };
+            return Err(Error::ReadOnly { why, faults, sent });
+        }
+        sleep((waited / 2).clamp(Duration::from_millis(50), Duration::from_secs(1))).await;
+        self.client().link().refresh(&[self.id()]).await;
+        Ok(())
+    }
+}
+
+/// An attempt at a write that fell short.
+pub(super) struct Setback<'a> {
+    pub placement: &'a Placement,
+    pub group: &'a Group,
+    pub slots: Vec<u8>,
+    pub faults: Faults,
+    /// Whether a record has gone out, and so may take effect whatever happens next.
+    pub sent: bool,
+}

@@ -1,0 +1,192 @@
+//! A vault's health, as its holders report it now.
+
+use std::time::Duration;
+
+use futures::future::join_all;
+use serde::Serialize;
+use shardkeep_protocol::{
+    id::{NodeId, VaultId},
+    membership::NotMember,
+    net::{CallError, NetError},
+    placement::Placement,
+    quorum,
+    wire::{VaultOp, VaultReply, VaultStatus},
+};
+
+use super::Vault;
+use crate::{Error, Result};
+
+const DEADLINE: Duration = Duration::from_secs(3);
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Status {
+    pub name: String,
+    pub id: VaultId,
+    pub data: usize,
+    pub parity: usize,
+    pub epoch: u64,
+    /// Every slot is on a live member that holds all its shards.
+    pub healthy: bool,
+    pub writable: bool,
+    /// How many more nodes can be lost, whichever they are. `None` if some data may be out of reach.
+    pub losses_tolerated: Option<usize>,
+    pub stripes: u64,
+    /// The stripes that reachable nodes still have to rebuild, summed over those nodes.
+    pub repair_pending: u64,
+    pub nodes: Vec<NodeStatus>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum NodeState {
+    Healthy,
+    /// It lacks records of the log.
+    CatchingUp,
+    /// It has the log and lacks shards.
+    Repairing,
+    Unreachable,
+    Evicted,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct NodeStatus {
+    pub id: NodeId,
+    pub state: NodeState,
+    pub reason: Option<String>,
+    pub slots: Vec<SlotNumber>,
+    pub lacking: u64,
+    pub bytes: u64,
+    pub repair_read: u64,
+    pub repair_written: u64,
+    #[serde(skip)]
+    stripes: u64,
+}
+
+#[derive(Clone, Copy, Debug, Serialize)]
+pub struct SlotNumber {
+    pub group: u16,
+    pub slot: u8,
+}
+
+impl Vault {
+    pub async fn status(&self) -> Result<Status> {
+        // Status must work on a vault that cannot be read, which is when it is most needed.
+        if let Ok(Err(error @ Error::NoAccess(_))) =
+            tokio::time::timeout(DEADLINE, self.read_log()).await
+        {
+            return Err(error);
+        }
+        let status = self.survey().await;
+        if status.healthy {
+            return Ok(status);
+        }
+        let before = self.session().changes();
+        self.client().link().refresh(&[self.id()]).await;
+        let is_stale =
+            |node: &NodeStatus| node.reason.as_deref() == Some(&NetError::OtherPeer.to_string());
+        let moved = self.placement().epoch > status.epoch || status.nodes.iter().any(is_stale);
+        Ok(if moved && before.has_changed().unwrap_or(false) {
+            self.survey().await
+        } else {
+            status
+        })
+    }
+
+    async fn survey(&self) -> Status {
+        let (placement, code) = (self.placement(), self.code());
+        let nodes = join_all(
+            placement
+                .holders()
+                .into_iter()
+                .map(|node| self.node_status(&placement, node)),
+        )
+        .await;
+        let slots_in = |group: u16, states: &[NodeState]| -> Vec<u8> {
+            let slots = nodes
+                .iter()
+                .filter(|node| states.contains(&node.state))
+                .flat_map(|node| &node.slots);
+            slots
+                .filter(|number| number.group == group)
+                .map(|number| number.slot)
+                .collect()
+        };
+        let groups = || (0..=u16::MAX).zip(&placement.groups);
+        let tolerance = groups()
+            .map(|(n, group)| quorum::tolerance(code, group, &slots_in(n, &[NodeState::Healthy])));
+        let answering = [NodeState::Healthy, NodeState::Repairing];
+        Status {
+            name: self.name(),
+            id: self.id(),
+            data: code.data(),
+            parity: code.parity(),
+            epoch: placement.epoch,
+            healthy: nodes.iter().all(|node| node.state == NodeState::Healthy),
+            writable: groups()
+                .all(|(n, group)| quorum::is_written(code, group, &slots_in(n, &answering))),
+            losses_tolerated: tolerance.min().flatten(),
+            stripes: nodes.iter().map(|node| node.stripes).max().unwrap_or(0),
+            repair_pending: nodes.iter().map(|node| node.lacking).sum(),
+            nodes,
+        }
+    }
+
+    async fn node_status(&self, placement: &Placement, id: NodeId) -> NodeStatus {
+        let ask = async {
+            self.session().member(id)?;
+            let answer = self
+                .session()
+                .ask(
+                    id,
+                    placement,
+                    VaultOp::Status {
+                        heads: self.view().heads(),
+                    },
+                )
+                .await?;
+            let VaultReply::Status(status) = answer.reply else {
+                return Err(CallError::WRONG_REPLY);
+            };
+            Ok((
+                placement
+                    .tenures_of(id)
+                    .all(|(.., tenure)| answer.standing.fills(&tenure)),
+                status,
+            ))
+        };
+        let outcome = tokio::time::timeout(DEADLINE, ask)
+            .await
+            .unwrap_or(Err(NetError::Silent(DEADLINE).into()));
+        let state = match &outcome {
+            Ok((true, status)) if status.current && status.lacking == 0 => NodeState::Healthy,
+            Ok((true, status)) if status.current => NodeState::Repairing,
+            Ok(_) => NodeState::CatchingUp,
+            Err(CallError::NotMember(NotMember::Evicted)) => NodeState::Evicted,
+            Err(_) => NodeState::Unreachable,
+        };
+        let reason = outcome.as_ref().err().map(ToString::to_string);
+        let VaultStatus {
+            stripes,
+            lacking,
+            bytes,
+            repair_read,
+            repair_written,
+            ..
+        } = outcome.map(|(_, status)| status).unwrap_or_default();
+        let slots = placement
+            .tenures_of(id)
+            .map(|(group, slot, _)| SlotNumber { group, slot })
+            .collect();
+        NodeStatus {
+            id,
+            state,
+            reason,
+            slots,
+            lacking,
+            bytes,
+            repair_read,
+            repair_written,
+            stripes,
+        }
+    }
+}

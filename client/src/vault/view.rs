@@ -1,0 +1,372 @@
+//! Reading a vault's log from a quorum. What this client has seen is always part of the result, so
+//! it never goes back to an older state, whatever the nodes say.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
+
+use futures::{StreamExt, stream::FuturesUnordered};
+use shardkeep_protocol::{
+    id::{NodeId, RecordId},
+    log::{self, AccessList, Checked, Frontier, Record},
+    net::{CallError, Faults, Shortfall},
+    placement::{Descriptor, Placement},
+    quorum::{self, Answers, Standing},
+    signed::Signed,
+    wire::{VaultOp, VaultReply},
+};
+
+use super::Vault;
+use crate::{Home, Result};
+
+/// The access records of a vault, and the commits that a reader needs.
+pub struct View {
+    pub frontier: Frontier,
+    pub access: AccessList,
+    /// Those, and the commits that show how they are related.
+    records: BTreeMap<RecordId, Arc<Checked>>,
+}
+
+/// A view in the making.
+struct Draft {
+    records: BTreeMap<RecordId, Arc<Checked>>,
+    starts: BTreeSet<RecordId>,
+}
+
+/// What is cached: the heads, and the records of the view.
+type Cached = (Vec<RecordId>, Vec<Signed<Record>>);
+
+fn cache_name(vault: &Descriptor) -> String {
+    format!("{}.log", vault.id())
+}
+
+impl View {
+    fn empty(vault: &Descriptor) -> Self {
+        Self {
+            frontier: Frontier::default(),
+            access: AccessList::new(vault.owner, []),
+            records: BTreeMap::new(),
+        }
+    }
+
+    pub(super) fn cached(home: &Home, vault: &Descriptor) -> Self {
+        let mut draft = Self::empty(vault).draft();
+        draft.take_cached(home, vault);
+        draft.finish(vault).unwrap_or_else(|_| Self::empty(vault))
+    }
+
+    pub fn heads(&self) -> Vec<RecordId> {
+        self.frontier.heads.iter().map(|head| head.id).collect()
+    }
+
+    pub fn height(&self) -> u64 {
+        self.frontier.heads.last().map_or(0, |head| head.order().0)
+    }
+
+    /// Every record in it, each after those that it depends on.
+    pub(super) fn in_order(&self) -> Vec<&Arc<Checked>> {
+        let mut records: Vec<_> = self.records.values().collect();
+        records.sort_by_key(|record| record.order());
+        records
+    }
+
+    fn draft(&self) -> Draft {
+        Draft {
+            records: self.records.clone(),
+            starts: self.heads().into_iter().collect(),
+        }
+    }
+}
+
+impl Draft {
+    fn add(
+        &mut self,
+        vault: &Descriptor,
+        records: Vec<Signed<Record>>,
+    ) -> std::result::Result<(), CallError> {
+        let mut new = BTreeMap::new();
+        for signed in records
+            .into_iter()
+            .filter(|signed| !self.records.contains_key(&signed.id()))
+        {
+            let record = signed
+                .check(vault)
+                .map_err(|_| CallError::Lied("an invalid record"))?;
+            new.insert(record.id, Arc::new(record));
+        }
+        let access = AccessList::new(
+            vault.owner,
+            self.records.values().chain(new.values()).map(|r| &**r),
+        );
+        // A reader has the vault's key, so only the signature tells its commits from a writer's.
+        let (sound, forged): (BTreeMap<_, _>, _) = new
+            .into_iter()
+            .partition(|(_, r)| access.ever_wrote(r.author()));
+        self.records.extend(sound);
+        if forged.is_empty() {
+            Ok(())
+        } else {
+            Err(CallError::Lied("a commit by somebody who may not write"))
+        }
+    }
+
+    fn take_cached(&mut self, home: &Home, vault: &Descriptor) {
+        if let Some((heads, records)) = home.cached::<Cached>(&cache_name(vault))
+            && self.add(vault, records).is_ok()
+        {
+            self.starts.extend(heads);
+        }
+    }
+
+    fn height(&self, id: &RecordId) -> Option<u64> {
+        self.records.get(id).map(|record| record.order().0)
+    }
+
+    /// The view, or a commit that it lacks.
+    fn finish(&self, vault: &Descriptor) -> std::result::Result<View, RecordId> {
+        let frontier = log::frontier(self.starts.iter().copied(), |id| {
+            self.records.get(&id).cloned().ok_or(id)
+        })?;
+        let grants = self
+            .records
+            .values()
+            .filter(|record| record.access().is_some());
+        let access = AccessList::new(vault.owner, grants.clone().map(|record| &**record));
+        let records = grants
+            .chain(&frontier.visited)
+            .map(|record| (record.id, record.clone()))
+            .collect();
+        Ok(View {
+            frontier,
+            access,
+            records,
+        })
+    }
+}
+
+impl Vault {
+    /// The log as last read or written.
+    pub fn view(&self) -> Arc<View> {
+        self.0.view.lock().clone()
+    }
+
+    /// Reads the log. The result holds every record acknowledged before the call.
+    pub async fn read_log(&self) -> Result<Arc<View>> {
+        let view = self
+            .reading(async |placement| self.read_quorum(&placement).await)
+            .await?;
+        Ok(self.adopt(view))
+    }
+
+    async fn read_quorum(&self, placement: &Placement) -> Result<View> {
+        let mut draft = self.view().draft();
+        let holders = placement.log_group().holders().into_iter();
+        let mut asked: FuturesUnordered<_> = holders
+            .map(|node| self.ask_view(node, placement, view_op(&draft)))
+            .collect();
+        let (mut answers, mut faults, mut heights) =
+            (Answers::new(), Faults::default(), Vec::new());
+        while !quorum::is_read(placement, &answers) {
+            let Some((node, answer)) = asked.next().await else {
+                let found = quorum::counted(placement.log_group(), &answers).len();
+                return Err(Shortfall {
+                    found,
+                    needed: placement.code().data(),
+                    faults,
+                }
+                .into());
+            };
+            match self.absorb(&mut draft, placement, node, answer).await {
+                Ok((standing, height)) => {
+                    if !placement
+                        .tenures_of(node)
+                        .all(|(.., tenure)| standing.fills(&tenure))
+                    {
+                        faults.0.insert(node, CallError::CatchingUp);
+                    }
+                    answers.insert(node, standing);
+                    heights.push((height, node));
+                }
+                Err(error) => drop(faults.0.insert(node, self.note_fault(node, error))),
+            }
+        }
+        drop(asked);
+        heights.sort_by(|a, b| b.cmp(a));
+        self.complete(
+            draft,
+            placement,
+            heights.into_iter().map(|(_, node)| node).collect(),
+        )
+        .await
+    }
+
+    async fn ask_view(&self, node: NodeId, placement: &Placement, op: VaultOp) -> (NodeId, Asked) {
+        (node, self.session().ask(node, placement, op).await)
+    }
+
+    /// Takes one node's view into `draft`. Returns its standing and the height of its log.
+    async fn absorb(
+        &self,
+        draft: &mut Draft,
+        placement: &Placement,
+        node: NodeId,
+        answer: Asked,
+    ) -> std::result::Result<(Standing, u64), CallError> {
+        let answer = answer?;
+        let VaultReply::View {
+            heads,
+            covers,
+            access,
+            records,
+        } = answer.reply
+        else {
+            return Err(CallError::WRONG_REPLY);
+        };
+        // A page that was cut short may hold a commit and lack the grant behind it.
+        let complete = draft.add(&placement.vault, records);
+        for listed in [&access, &heads] {
+            while listed.iter().any(|id| !draft.records.contains_key(id)) {
+                self.fetch(draft, placement, node, listed)
+                    .await
+                    .map_err(|error| complete.clone().err().unwrap_or(error))?;
+            }
+        }
+        // Walking back to an old head could take any time. The node's word replaces the walk, but
+        // only for a head below its own, so the height that this client has seen never drops.
+        let height = heads
+            .iter()
+            .filter_map(|head| draft.height(head))
+            .max()
+            .unwrap_or(0);
+        let covered: Vec<_> = covers
+            .iter()
+            .filter(|id| draft.height(id).is_some_and(|h| h < height))
+            .collect();
+        draft.starts.retain(|start| !covered.contains(&start));
+        draft.starts.extend(heads);
+        Ok((answer.standing, height))
+    }
+
+    /// Fetches at least one of those `ids` that `draft` lacks.
+    async fn fetch(
+        &self,
+        draft: &mut Draft,
+        placement: &Placement,
+        node: NodeId,
+        ids: &[RecordId],
+    ) -> std::result::Result<(), CallError> {
+        let lacking = ids.iter().filter(|id| !draft.records.contains_key(id));
+        let ids: Vec<_> = lacking
+            .take(shardkeep_protocol::limits::PAGE)
+            .copied()
+            .collect();
+        let op = VaultOp::Records { ids: ids.clone() };
+        let VaultReply::Records(records) = self.session().ask(node, placement, op).await?.reply
+        else {
+            return Err(CallError::WRONG_REPLY);
+        };
+        draft.add(&placement.vault, records)?;
+        let progressed = ids.iter().any(|id| draft.records.contains_key(id));
+        progressed
+            .then_some(())
+            .ok_or(shardkeep_protocol::wire::Denial::MissingParents.into())
+    }
+
+    /// Relates heads that different nodes gave. `nodes` has the freshest first.
+    async fn complete(
+        &self,
+        mut draft: Draft,
+        placement: &Placement,
+        nodes: Vec<NodeId>,
+    ) -> Result<View> {
+        let mut freshest = nodes.first().copied();
+        'walk: loop {
+            let missing = match draft.finish(&placement.vault) {
+                Ok(view) => return Ok(view),
+                Err(missing) => missing,
+            };
+            if let Some(node) = freshest.take() {
+                let (_, answer) = self.ask_view(node, placement, view_op(&draft)).await;
+                let _ = self.absorb(&mut draft, placement, node, answer).await;
+                continue;
+            }
+            let mut faults = Faults::default();
+            for node in &nodes {
+                match self.fetch(&mut draft, placement, *node, &[missing]).await {
+                    Ok(()) => continue 'walk,
+                    Err(error) => drop(faults.0.insert(*node, error)),
+                }
+            }
+            return Err(Shortfall {
+                found: 0,
+                needed: 1,
+                faults,
+            }
+            .into());
+        }
+    }
+
+    /// Adds a record that this client wrote.
+    pub(super) fn adopt_record(&self, base: &View, record: Checked) {
+        let mut draft = base.draft();
+        draft.starts.extend(record.commit().map(|_| record.id));
+        draft.records.insert(record.id, Arc::new(record));
+        if let Ok(view) = draft.finish(&self.0.opened.vault) {
+            self.adopt(view);
+        }
+    }
+
+    /// Makes `view` the latest, in memory and in the cache. What another command or task has seen
+    /// meanwhile is merged in; if the two are too far apart to relate, the higher one stands.
+    fn adopt(&self, view: View) -> Arc<View> {
+        let (vault, home) = (&self.0.opened.vault, self.client().home());
+        let merge = |ours: Arc<View>, theirs: Arc<View>| {
+            let mut draft = ours.draft();
+            draft.records.extend(theirs.records.clone());
+            draft.starts.extend(theirs.heads());
+            let merged = draft.finish(vault).or_else(|_| {
+                draft.starts = if ours.height() >= theirs.height() {
+                    &ours
+                } else {
+                    &theirs
+                }
+                .heads()
+                .into_iter()
+                .collect();
+                draft.finish(vault)
+            });
+            merged.map_or(ours, Arc::new)
+        };
+        let mut latest = self.0.view.lock();
+        let before = latest.clone();
+        *latest = merge(Arc::new(view), before.clone());
+        if !latest.records.keys().eq(before.records.keys()) {
+            home.update_cache(&cache_name(vault), || {
+                let kept = merge(latest.clone(), Arc::new(View::cached(home, vault)));
+                Some::<Cached>((
+                    kept.heads(),
+                    kept.records.values().map(|r| r.signed().clone()).collect(),
+                ))
+            });
+        }
+        latest.clone()
+    }
+
+    /// Remembers a node that is dead or lying, and hands the error back.
+    pub(super) fn note_fault(&self, node: NodeId, error: CallError) -> CallError {
+        if matches!(error, CallError::Net(_) | CallError::Lied(_)) {
+            self.session().health.blame(node);
+        }
+        error
+    }
+}
+
+type Asked = std::result::Result<shardkeep_protocol::net::Answer, CallError>;
+
+fn view_op(draft: &Draft) -> VaultOp {
+    VaultOp::View {
+        have: draft.records.keys().copied().collect(),
+        heads: draft.starts.iter().copied().collect(),
+    }
+}
