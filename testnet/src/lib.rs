@@ -1,5 +1,14 @@
 //! A local Shardkeep network of real daemons and software TPMs.
 
 pub mod firmware;
+mod machine;
+mod network;
+mod process;
 pub mod swtpm;
 pub mod vendor;
+
+pub use self::{
+    machine::Machine,
+    network::{NodeRow, Testnet, USERS},
+    process::find_program,
+};

@@ -1,0 +1,245 @@
+//! One machine of a testnet: a folder with a node's configuration, its data and its TPM.
+
+use std::{
+    fs::{self, OpenOptions},
+    net::{Ipv4Addr, TcpListener, UdpSocket},
+    ops::Range,
+    os::unix::fs::FileExt,
+    path::{Path, PathBuf},
+    process::Command,
+};
+
+use anyhow::{Context, Result, ensure};
+use rand::seq::IndexedRandom;
+use rustix::process::Signal;
+use shardkeep_node::{
+    config::{Config, StorageConfig, TtpConfig},
+    store::{self, Folder},
+    tpm::Tpm,
+};
+use shardkeep_protocol::{
+    founding::{NETWORK_FILE, TTP_FOLDER},
+    id::NodeId,
+    net::Multiaddr,
+};
+
+use crate::{firmware::Firmware, network::block_on, process::Daemon, swtpm::Swtpm, vendor::Vendor};
+
+/// Apart from the ports of the TPMs and of outgoing connections.
+const PORTS: Range<u16> = 2_000..10_000;
+const CONFIG: &str = "node.toml";
+
+#[derive(Clone, Debug)]
+pub struct Machine {
+    pub name: String,
+    pub dir: PathBuf,
+}
+
+fn is_free(port: u16) -> bool {
+    TcpListener::bind((Ipv4Addr::LOCALHOST, port)).is_ok()
+        && UdpSocket::bind((Ipv4Addr::LOCALHOST, port)).is_ok()
+}
+
+impl Machine {
+    pub fn is_ttp(&self) -> bool {
+        self.name.starts_with('t')
+    }
+
+    pub fn data_dir(&self) -> PathBuf {
+        self.dir.join("data")
+    }
+
+    pub fn tpm(&self) -> Result<Swtpm> {
+        Swtpm::at(&self.dir.join("tpm"))
+    }
+
+    pub fn pid(&self) -> Option<i32> {
+        Daemon(&self.dir)
+            .pid()
+            .map(|pid| pid.as_raw_nonzero().get())
+    }
+
+    pub fn log(&self) -> String {
+        fs::read_to_string(Daemon(&self.dir).log()).unwrap_or_default()
+    }
+
+    /// Known once it has booted.
+    pub fn id(&self) -> Option<NodeId> {
+        fs::read_to_string(self.dir.join("id")).ok()?.parse().ok()
+    }
+
+    fn port(&self) -> Option<u16> {
+        fs::read_to_string(self.dir.join("port"))
+            .ok()?
+            .trim()
+            .parse()
+            .ok()
+    }
+
+    pub fn addresses(&self) -> Vec<Multiaddr> {
+        let both = |port| {
+            [
+                format!("/ip4/127.0.0.1/tcp/{port}"),
+                format!("/ip4/127.0.0.1/udp/{port}/quic-v1"),
+            ]
+        };
+        self.port()
+            .into_iter()
+            .flat_map(both)
+            .filter_map(|address| address.parse().ok())
+            .collect()
+    }
+
+    /// Keeps its port if that is free, and otherwise takes one that is not among `taken`.
+    pub(crate) fn claim_port(&self, others: &[Machine]) -> Result<()> {
+        if self.pid().is_none() && !self.port().is_some_and(is_free) {
+            let taken: Vec<_> = others.iter().filter_map(Machine::port).collect();
+            let mut ports = (0..200).map(|_| rand::random_range(PORTS));
+            let port = ports
+                .find(|port| !taken.contains(port) && is_free(*port))
+                .context("no port is free")?;
+            fs::write(self.dir.join("port"), port.to_string())?;
+        }
+        Ok(())
+    }
+
+    /// Changes its configuration, from its next start on. Paths in it are relative, so that a
+    /// testnet can be moved.
+    pub fn configure(&self, change: impl FnOnce(&mut Config)) -> Result<()> {
+        let (path, top) = (self.dir.join(CONFIG), Path::new("../.."));
+        let mut config = match path.exists() {
+            true => shardkeep_protocol::file::read_toml(&path)?,
+            false => Config {
+                network: top.join(NETWORK_FILE),
+                data_dir: "data".into(),
+                listen: vec![],
+                advertise: vec![],
+                storage: StorageConfig {
+                    enabled: !self.is_ttp(),
+                    ..StorageConfig::default()
+                },
+                tpm: Default::default(),
+                ttp: self.is_ttp().then(|| TtpConfig {
+                    keys: top.join(TTP_FOLDER),
+                    vendor_roots: Some(top.join("vendor/roots")),
+                    pinned: vec![],
+                    allow_sha1: false,
+                }),
+            },
+        };
+        change(&mut config);
+        Ok(fs::write(path, toml::to_string_pretty(&config)?)?)
+    }
+
+    /// Powers it on: the firmware measures the boot into the TPM, and the daemon starts.
+    pub(crate) fn boot(&self, vendor: &Vendor, firmware: &Firmware, program: &Path) -> Result<()> {
+        if !self.dir.join(CONFIG).exists() || !self.data_dir().exists() {
+            Folder::mark(&self.data_dir())?;
+        }
+        let mut tpm_config = Default::default();
+        if !self.is_ttp() {
+            let tpm = vendor.manufacture(&self.dir.join("tpm"))?;
+            firmware.boot(&tpm)?;
+            tpm_config = tpm.config()?;
+            if self.id().is_none() {
+                let chip = Tpm::open(&tpm_config)?;
+                fs::write(
+                    self.dir.join("id"),
+                    block_on(async { Ok(chip.identity().await?.node_id()?) })?.to_string(),
+                )?;
+            }
+        }
+        self.configure(|config| (config.listen, config.tpm) = (self.addresses(), tpm_config))?;
+        let mut command = Command::new(program);
+        command
+            .args(["run", "--config"])
+            .arg(self.dir.join(CONFIG))
+            .env_remove("SSLKEYLOGFILE");
+        Daemon(&self.dir).spawn(command)
+    }
+
+    pub fn kill(&self) -> Result<()> {
+        Daemon(&self.dir).kill()
+    }
+
+    /// Stops the daemon and its TPM.
+    pub fn power_off(&self) -> Result<()> {
+        self.kill()?;
+        self.tpm().map_or(Ok(()), |tpm| tpm.stop())
+    }
+
+    pub fn pause(&self) -> Result<()> {
+        self.signal(Signal::STOP)
+    }
+
+    pub fn resume(&self) -> Result<()> {
+        self.signal(Signal::CONT)
+    }
+
+    fn signal(&self, signal: Signal) -> Result<()> {
+        ensure!(
+            Daemon(&self.dir).signal(signal)?,
+            "{} is not running",
+            self.name
+        );
+        Ok(())
+    }
+
+    /// Kills it and empties its store. It keeps its TPM, and so its id.
+    pub fn wipe(&self) -> Result<()> {
+        ensure!(
+            !self.is_ttp(),
+            "{} is a TTP, and stores no shards",
+            self.name
+        );
+        self.kill()?;
+        let (shards, index) = (
+            self.data_dir().join(store::SHARDS),
+            self.data_dir().join(store::INDEX),
+        );
+        if shards.exists() {
+            fs::remove_dir_all(shards)?;
+        }
+        if index.exists() {
+            fs::remove_file(index)?;
+        }
+        Ok(())
+    }
+
+    pub fn shard_files(&self) -> Vec<PathBuf> {
+        let list = |folder: PathBuf| {
+            fs::read_dir(folder)
+                .into_iter()
+                .flatten()
+                .flatten()
+                .map(|entry| entry.path())
+        };
+        list(self.data_dir().join(store::SHARDS))
+            .flat_map(list)
+            .flat_map(list)
+            .collect()
+    }
+
+    /// Changes one byte in `fraction` of its stored blocks, rounded up, and returns their number.
+    pub fn corrupt(&self, fraction: f64) -> Result<usize> {
+        // The node may replace or erase a file meanwhile, so one that has gone is passed over.
+        let open = |path: &Path| OpenOptions::new().read(true).write(true).open(path).ok();
+        let (files, mut blocks) = (self.shard_files(), Vec::new());
+        for path in &files {
+            let stored = open(path).and_then(|file| store::stored_blocks(&file).ok());
+            blocks.extend(stored.into_iter().flatten().map(|block| (path, block)));
+        }
+        let mut damaged = 0;
+        for (path, block) in blocks.sample(
+            &mut rand::rng(),
+            (blocks.len() as f64 * fraction).ceil() as usize,
+        ) {
+            let Some(file) = open(path) else { continue };
+            let (at, mut byte) = (rand::random_range(block.clone()), [0]);
+            file.read_exact_at(&mut byte, at)?;
+            file.write_all_at(&[byte[0] ^ rand::random_range(1..=255)], at)?;
+            damaged += 1;
+        }
+        Ok(damaged)
+    }
+}

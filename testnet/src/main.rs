@@ -1,0 +1,195 @@
+//! The `shardkeep-testnet` command.
+
+use std::{path::PathBuf, process::ExitCode};
+
+use anyhow::{Result, ensure};
+use bytesize::ByteSize;
+use clap::{Args, CommandFactory, Parser, Subcommand, error::ErrorKind, value_parser};
+use shardkeep_protocol::{file::show, text};
+use shardkeep_testnet::{Machine, Testnet, find_program};
+
+/// Runs a Shardkeep network on loopback: real daemons, each with a software TPM of its own.
+#[derive(Parser)]
+#[command(
+    name = "shardkeep-testnet",
+    version,
+    after_help = "Examples:
+  shardkeep-testnet up --dir net
+  SHARDKEEP_HOME=net/users/alice shardkeep vault create photos
+  shardkeep-testnet kill n0 n1 --dir net
+  shardkeep-testnet down --dir net
+
+A NAME is n0, n1, ... or t0, or the start of a node's id."
+)]
+struct Cli {
+    /// The testnet's folder
+    #[arg(long, global = true, env = "SHARDKEEP_TESTNET", value_name = "DIR")]
+    dir: Option<PathBuf>,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Args)]
+struct Names {
+    #[arg(value_name = "NAME", required = true)]
+    names: Vec<String>,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Start a testnet, or what is not running of it, and wait until it is ready
+    Up {
+        /// Storage nodes; by default 8, or as many as it has
+        #[arg(long, value_parser = value_parser!(u16).range(1..=500))]
+        nodes: Option<u16>,
+        #[arg(long, default_value_t = 1, value_parser = value_parser!(u16).range(1..=1))]
+        ttps: u16,
+    },
+    /// Stop every process; the data stays
+    Down,
+    /// List the storage nodes as the swarm sees them
+    Status {
+        #[arg(long)]
+        json: bool,
+    },
+    /// Send SIGKILL
+    Kill(Names),
+    /// Boot again
+    Start(Names),
+    /// Send SIGSTOP
+    Pause(Names),
+    /// Send SIGCONT
+    Resume(Names),
+    /// Add a storage node, and print its name
+    Add {
+        /// The most that it stores, such as 100MiB
+        #[arg(long)]
+        capacity: Option<ByteSize>,
+    },
+    /// Kill a node and empty its store
+    Wipe(Names),
+    /// Damage stored blocks behind a node's back
+    Corrupt {
+        name: String,
+        /// The share of its blocks, from 0 to 1
+        #[arg(long, value_parser = fraction)]
+        fraction: f64,
+    },
+    /// Measure an unapproved program into a node's TPM, now and at every later boot
+    Tamper(Names),
+}
+
+fn fraction(typed: &str) -> Result<f64, &'static str> {
+    typed
+        .parse()
+        .ok()
+        .filter(|share| (0.0..=1.0).contains(share))
+        .ok_or("expected a number from 0 to 1")
+}
+
+fn main() -> ExitCode {
+    let Cli { dir, command } = Cli::parse();
+    let Some(dir) = dir else {
+        Cli::command()
+            .error(ErrorKind::MissingRequiredArgument, "--dir DIR is required")
+            .exit()
+    };
+    match run(dir, command) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("shardkeep-testnet: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run(dir: PathBuf, command: Command) -> Result<()> {
+    let starts = matches!(
+        command,
+        Command::Up { .. } | Command::Start(_) | Command::Add { .. }
+    );
+    let program = if starts {
+        find_program("shardkeep-node")?
+    } else {
+        PathBuf::new()
+    };
+    let net = match command {
+        Command::Up { .. } => Testnet::create(&dir, program, Testnet::timers())?,
+        _ => Testnet::open(&dir, program)?,
+    };
+    let named = |Names { names }| {
+        names
+            .iter()
+            .map(|name| net.machine(name))
+            .collect::<Result<Vec<_>>>()
+    };
+    match command {
+        Command::Up { nodes, .. } => up(&net, nodes),
+        Command::Down => net.down(),
+        Command::Status { json } => status(&net, json),
+        Command::Kill(names) => named(names)?.iter().try_for_each(Machine::kill),
+        Command::Start(names) => net.start(&named(names)?),
+        Command::Pause(names) => named(names)?.iter().try_for_each(Machine::pause),
+        Command::Resume(names) => named(names)?.iter().try_for_each(Machine::resume),
+        Command::Wipe(names) => named(names)?.iter().try_for_each(Machine::wipe),
+        Command::Tamper(names) => named(names)?
+            .iter()
+            .try_for_each(|machine| net.firmware.tamper(&machine.tpm()?)),
+        Command::Add { capacity } => {
+            let machine = net.install()?;
+            machine.configure(|config| config.storage.capacity = capacity)?;
+            net.start(std::slice::from_ref(&machine))?;
+            println!("{}", machine.name);
+            Ok(())
+        }
+        Command::Corrupt { name, fraction } => {
+            let machine = net.machine(&name)?;
+            ensure!(
+                !machine.is_ttp(),
+                "{} is a TTP, and stores no shards",
+                machine.name
+            );
+            println!("damaged {} blocks", machine.corrupt(fraction)?);
+            Ok(())
+        }
+    }
+}
+
+fn up(net: &Testnet, nodes: Option<u16>) -> Result<()> {
+    let was_down = net
+        .machines()?
+        .iter()
+        .all(|machine| machine.pid().is_none());
+    let default = if net.nodes()?.is_empty() { 8 } else { 0 };
+    if let Err(error) = net.up(nodes.unwrap_or(default).into()) {
+        if was_down {
+            net.down()?;
+        }
+        return Err(error);
+    }
+    eprintln!(
+        "{} nodes are up; use SHARDKEEP_HOME={}",
+        net.nodes()?.len(),
+        show(&net.home("alice"))
+    );
+    Ok(())
+}
+
+fn status(net: &Testnet, json: bool) -> Result<()> {
+    use std::io::Write;
+    let (rows, mut out) = (net.status()?, std::io::stdout().lock());
+    if json {
+        return Ok(writeln!(out, "{}", serde_json::json!({ "nodes": rows }))?);
+    }
+    writeln!(out, "NAME  ID        PID      STATE")?;
+    for row in rows {
+        let id = row.id.map_or("-".into(), |id| id.short());
+        let pid = row.pid.map_or("-".into(), |pid| pid.to_string());
+        let reason = row
+            .reason
+            .map(|why| format!(": {}", text::line(&why)))
+            .unwrap_or_default();
+        writeln!(out, "{:5} {id:9} {pid:8} {}{reason}", row.name, row.state)?;
+    }
+    Ok(())
+}

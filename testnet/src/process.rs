@@ -1,0 +1,115 @@
+//! A daemon that outlives the command that started it. Its recorded pid is believed only while that
+//! process works in the daemon's folder, so a pid that was reused is never signalled.
+
+use std::{
+    env,
+    fs::{self, OpenOptions},
+    os::unix::process::CommandExt,
+    path::{Path, PathBuf},
+    process::{Command, Stdio},
+    thread,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context, Result, ensure};
+use rustix::{
+    io::Errno,
+    process::{Pid, Signal, kill_process},
+};
+
+const DEADLINE: Duration = Duration::from_secs(60);
+
+/// The program `name` beside this one, or else on `PATH`.
+pub fn find_program(name: &str) -> Result<PathBuf> {
+    let beside = env::current_exe()
+        .ok()
+        .and_then(|own| Some(own.parent()?.to_owned()));
+    let path = env::var_os("PATH").unwrap_or_default();
+    let found = beside
+        .into_iter()
+        .chain(env::split_paths(&path))
+        .map(|folder| folder.join(name))
+        .find(|p| p.is_file());
+    Ok(std::path::absolute(found.with_context(|| {
+        format!("{name} is neither beside this program nor on PATH")
+    })?)?)
+}
+
+pub struct Daemon<'a>(pub &'a Path);
+
+impl Daemon<'_> {
+    pub fn log(&self) -> PathBuf {
+        self.0.join("log")
+    }
+
+    pub fn pid(&self) -> Option<Pid> {
+        let pid: i32 = fs::read_to_string(self.0.join("pid"))
+            .ok()?
+            .trim()
+            .parse()
+            .ok()?;
+        let is_ours = fs::read_link(format!("/proc/{pid}/cwd")).ok()? == self.0
+            && fs::read(format!("/proc/{pid}/comm")).ok()? == b"shardkeep-node\n";
+        is_ours.then(|| Pid::from_raw(pid))?
+    }
+
+    pub fn spawn(&self, mut command: Command) -> Result<()> {
+        let log = OpenOptions::new()
+            .create(true)
+            .append(true)
+            .open(self.log())?;
+        command
+            .current_dir(self.0)
+            .stdin(Stdio::null())
+            .stdout(log.try_clone()?)
+            .stderr(log)
+            .process_group(0);
+        let mut child = command
+            .spawn()
+            .with_context(|| format!("cannot run {:?}", command.get_program()))?;
+        if let Err(error) = fs::write(self.0.join("pid"), child.id().to_string()) {
+            child.kill()?;
+            return Err(error.into());
+        }
+        // The process takes its new name a moment after `spawn` returns.
+        while self.pid().is_none() && child.try_wait()?.is_none() {
+            thread::sleep(Duration::from_millis(1));
+        }
+        // A long-lived parent, such as a test, would otherwise collect zombies.
+        thread::spawn(move || child.wait());
+        Ok(())
+    }
+
+    /// Returns whether the daemon was running.
+    pub fn signal(&self, signal: Signal) -> Result<bool> {
+        match self.pid().map(|pid| kill_process(pid, signal)) {
+            Some(Ok(())) => Ok(true),
+            None | Some(Err(Errno::SRCH)) => Ok(false),
+            Some(Err(error)) => Err(error.into()),
+        }
+    }
+
+    /// Sends SIGKILL, and returns when every thread has gone and so let go of its files.
+    pub fn kill(&self) -> Result<()> {
+        let Some(pid) = self.pid() else { return Ok(()) };
+        self.signal(Signal::KILL)?;
+        let folder = PathBuf::from(format!("/proc/{}", pid.as_raw_nonzero()));
+        let is_gone = || {
+            let threads = fs::read_dir(folder.join("task")).map_or(0, Iterator::count);
+            threads == 0
+                || threads == 1
+                    && fs::read_to_string(folder.join("status"))
+                        .is_ok_and(|s| s.contains("(zombie)"))
+        };
+        let start = Instant::now();
+        while !is_gone() {
+            ensure!(
+                start.elapsed() < DEADLINE,
+                "process {} does not end",
+                pid.as_raw_nonzero()
+            );
+            thread::sleep(Duration::from_millis(2));
+        }
+        Ok(())
+    }
+}
