@@ -4,7 +4,7 @@ use std::{io::IsTerminal, path::PathBuf, process::ExitCode};
 
 use anyhow::Result;
 use clap::{Parser, Subcommand};
-use shardkeep_node::{config::Config, store};
+use shardkeep_node::{config::Config, store, tpm::Tpm};
 use shardkeep_protocol::file::show;
 use tokio::signal::unix::{SignalKind, signal};
 use tracing_subscriber::EnvFilter;
@@ -39,6 +39,8 @@ enum Command {
     Init,
     /// Check the configuration and print it with its defaults filled in
     Check,
+    /// Print this machine's node id, which is the hash of its TPM's endorsement key
+    Id,
     /// Join the swarm and serve until stopped
     Run,
 }
@@ -61,6 +63,11 @@ fn dispatch(cli: Cli) -> Result<()> {
             println!("{} is ready", show(&config.data_dir));
         }
         Command::Check => print!("{}", toml::to_string_pretty(&config)?),
+        Command::Id => {
+            let identity =
+                tokio::runtime::Runtime::new()?.block_on(Tpm::open(&config.tpm)?.identity())?;
+            println!("{}", identity.node_id()?);
+        }
         Command::Run => run(config)?,
     }
     Ok(())

@@ -15,7 +15,6 @@ use rustix::process::Signal;
 use shardkeep_node::{
     config::{Config, StorageConfig, TtpConfig},
     store::{self, Folder},
-    tpm::Tpm,
 };
 use shardkeep_protocol::{
     founding::{NETWORK_FILE, TTP_FOLDER},
@@ -23,7 +22,7 @@ use shardkeep_protocol::{
     net::Multiaddr,
 };
 
-use crate::{firmware::Firmware, network::block_on, process::Daemon, swtpm::Swtpm, vendor::Vendor};
+use crate::{firmware::Firmware, process::Daemon, swtpm::Swtpm, vendor::Vendor};
 
 /// Apart from the ports of the TPMs and of outgoing connections.
 const PORTS: Range<u16> = 2_000..10_000;
@@ -141,21 +140,28 @@ impl Machine {
             let tpm = vendor.manufacture(&self.dir.join("tpm"))?;
             firmware.boot(&tpm)?;
             tpm_config = tpm.config()?;
-            if self.id().is_none() {
-                let chip = Tpm::open(&tpm_config)?;
-                fs::write(
-                    self.dir.join("id"),
-                    block_on(async { Ok(chip.identity().await?.node_id()?) })?.to_string(),
-                )?;
-            }
         }
         self.configure(|config| (config.listen, config.tpm) = (self.addresses(), tpm_config))?;
-        let mut command = Command::new(program);
-        command
-            .args(["run", "--config"])
-            .arg(self.dir.join(CONFIG))
-            .env_remove("SSLKEYLOGFILE");
-        Daemon(&self.dir).spawn(command)
+        let node = |action| {
+            let mut command = Command::new(program);
+            command
+                .args([action, "--config"])
+                .arg(self.dir.join(CONFIG))
+                .env_remove("SSLKEYLOGFILE");
+            command
+        };
+        // Asked in a process of its own: the TPM library's sockets would leak into the daemons
+        // that other threads start, and swtpm serves one connection at a time.
+        if !self.is_ttp() && self.id().is_none() {
+            let asked = node("id").output()?;
+            ensure!(
+                asked.status.success(),
+                "{}",
+                String::from_utf8_lossy(&asked.stderr).trim()
+            );
+            fs::write(self.dir.join("id"), asked.stdout)?;
+        }
+        Daemon(&self.dir).spawn(node("run"))
     }
 
     pub fn kill(&self) -> Result<()> {

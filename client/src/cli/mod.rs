@@ -1,6 +1,7 @@
 //! The commands, their arguments, and all that they print.
 
 mod browse;
+mod evidence;
 mod identity;
 mod location;
 mod operator;
@@ -50,6 +51,9 @@ enum Command {
     Share(share::Command),
     #[command(flatten)]
     Operator(operator::Command),
+    /// Check TPM evidence offline, with the TTP's own code
+    #[command(subcommand)]
+    Evidence(evidence::Command),
 }
 
 pub fn run(Cli { json, command }: Cli) -> Result<()> {
@@ -60,6 +64,7 @@ pub fn run(Cli { json, command }: Cli) -> Result<()> {
             Command::Vault(command) => vault::run(command, json).await,
             Command::Transfer(command) => transfer::run(command, json).await,
             Command::Browse(command) => browse::run(command, json).await,
+            Command::Evidence(command) => evidence::run(command),
             Command::Share(command) => share::run(command, json).await,
             Command::Operator(command) => operator::run(command, json).await,
         }

@@ -1,4 +1,8 @@
 //! End-to-end tests: the real programs, on real testnets. They are one binary, to link only once.
 
+mod admission;
+mod durability;
 mod files;
 mod harness;
+mod identity;
+mod wire;
