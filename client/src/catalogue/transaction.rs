@@ -203,6 +203,7 @@ impl Transaction {
             parents: view.heads().into_iter().rev().take(MAX_PARENTS).collect(),
             height: view.height() + 1,
             stripes,
+            claims: Default::default(),
             checkpoint: change.root.is_some(),
             key,
             change: sealed.into(),

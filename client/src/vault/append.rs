@@ -11,7 +11,7 @@ use shardkeep_protocol::{
     net::{Answer, CallError, Faults},
     placement::{Group, Placement},
     quorum::{self, Answers},
-    stripe::{Stripe, StripeRef},
+    stripe::StripeRef,
     wire::{Denial, VaultOp, VaultReply},
 };
 
@@ -115,8 +115,7 @@ impl Vault {
         let stripes: Vec<_> = record
             .commit()
             .iter()
-            .flat_map(|commit| &commit.stripes)
-            .map(Stripe::reference)
+            .flat_map(|commit| commit.claimed())
             .collect();
         self.confirm(&stripes).await?;
         let (code, mut first_setback) = (self.code(), None);

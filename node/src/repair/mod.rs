@@ -4,6 +4,7 @@
 //! back to find rot, and gives up what others have taken over. None of it needs a key or a client.
 
 mod compare;
+mod erase;
 mod handover;
 mod rebuild;
 mod scrub;
@@ -155,6 +156,7 @@ async fn tend_once(
     }
     if holds {
         compare::catch_up(node, holder, &placement).await?;
+        erase::empty_trash(node, holder, &placement).await?;
     }
     let released = handover::release(node, holder, &placement).await?;
     Ok((holds || !released).then(|| node.session.timers().offline))

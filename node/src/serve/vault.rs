@@ -193,8 +193,8 @@ async fn append(
             .last()
             .and_then(|record| record.commit())
             .iter()
-            .flat_map(|c| &c.stripes)
-            .map(|s| s.id())
+            .flat_map(|c| c.claimed())
+            .map(|s| s.id)
             .collect::<Vec<StripeId>>();
         Ok(VaultReply::Appended {
             holdings: store.holdings(vault, &stripes)?,

@@ -43,10 +43,18 @@ pub enum Table {
     Shards,
     /// stripe id → when a shard of it was found to be lacking
     Lacking,
+    /// stripe id, id of a commit that claims it
+    Claims,
+    /// generation, id of a commit that borrows and is not settled → the generation
+    Loans,
+    /// stripe id → `Trashed`
+    Trash,
+    /// stripe id → `Stripe`, in case a late commit claims it
+    Erased,
 }
 
 impl Table {
-    pub const OF_VAULTS: [Self; 8] = [
+    pub const OF_VAULTS: [Self; 12] = [
         Self::Records,
         Self::Arrivals,
         Self::Heads,
@@ -55,6 +63,10 @@ impl Table {
         Self::Stripes,
         Self::Shards,
         Self::Lacking,
+        Self::Claims,
+        Self::Loans,
+        Self::Trash,
+        Self::Erased,
     ];
 
     fn definition(self) -> TableDefinition<'static, &'static [u8], &'static [u8]> {
@@ -69,6 +81,10 @@ impl Table {
             Self::Stripes => "stripes",
             Self::Shards => "shards",
             Self::Lacking => "lacking",
+            Self::Claims => "claims",
+            Self::Loans => "loans",
+            Self::Trash => "trash",
+            Self::Erased => "erased",
         })
     }
 }

@@ -38,7 +38,7 @@ fn record_key(vault: VaultId, id: RecordId) -> Key {
     Key::of(vault).and(id.as_bytes())
 }
 
-fn load(from: &impl Read, vault: &Descriptor, id: RecordId) -> Result<Option<Checked>> {
+pub(super) fn load(from: &impl Read, vault: &Descriptor, id: RecordId) -> Result<Option<Checked>> {
     let signed = from.get::<Signed<Record>>(Table::Records, &record_key(vault.id(), id))?;
     let checked = signed.map(|signed| signed.check(vault)).transpose();
     checked.map_err(|why| StoreError::Index(format!("a stored record is invalid: {why}")))
@@ -115,7 +115,16 @@ impl Store {
                     Some(_) if !access.ever_wrote(record.author()) => {
                         return Err(Denial::Forbidden.into());
                     }
-                    Some(commit) => add_commit(writer, state, placement, record.id, commit)?,
+                    Some(commit) => {
+                        // Earlier records are ones that this node missed, and others have taken.
+                        if matches!(source, Source::User(_))
+                            && records.last().is_some_and(|last| last.id == record.id)
+                        {
+                            state.trash.admit(writer, vault, commit)?;
+                        }
+                        add_commit(writer, state, placement, record.id, commit)?;
+                        super::trash::add_claims(writer, state, &placement.vault, record, commit)?;
+                    }
                     None => writer.put(Table::Access, &key, &())?,
                 }
                 access.insert(record);
@@ -258,7 +267,7 @@ fn add_commit(
         );
         writer.remove(Table::Heads, &record_key(vault, *parent))?;
     }
-    if commit.height != height + 1 {
+    if !commit.follows(height) {
         return Err(
             Denial::malformed("the commit's height does not follow from its parents").into(),
         );

@@ -10,6 +10,7 @@ mod shard_file;
 mod shards;
 mod slots;
 mod space;
+mod trash;
 
 use std::{
     collections::{BTreeSet, HashMap},
@@ -93,6 +94,7 @@ pub struct VaultState {
     pub lacking: u64,
     pub bytes: u64,
     pub scrubbed: Timestamp,
+    pub trash: trash::TrashState,
 }
 
 impl Default for VaultState {
@@ -108,6 +110,7 @@ impl Default for VaultState {
             lacking: 0,
             bytes: 0,
             scrubbed,
+            trash: trash::TrashState::default(),
         }
     }
 }

@@ -54,7 +54,7 @@ impl ShardName {
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub(super) struct Held {
     size: u64,
-    stored: Timestamp,
+    pub stored: Timestamp,
 }
 
 /// Shards that are synced and named, and wait to share one commit of the index.
@@ -81,7 +81,7 @@ pub(super) fn held_slots(from: &impl Read, vault: VaultId, stripe: StripeId) -> 
 }
 
 /// Enters a shard of `size` bytes in the index, or takes it out.
-fn enter(
+pub(super) fn enter(
     writer: &Writer,
     state: &mut VaultState,
     vault: VaultId,
@@ -299,10 +299,14 @@ impl Store {
                 .iter()
                 .try_for_each(|name| enter(writer, state, vault, *name, None))
         })?;
-        for path in names.iter().map(|name| self.shard_path(vault, *name)) {
-            unless_missing(fs::remove_file(&path)).at(&path)?;
-        }
-        Ok(())
+        names
+            .iter()
+            .try_for_each(|name| self.remove_file(vault, *name))
+    }
+
+    pub(super) fn remove_file(&self, vault: VaultId, name: ShardName) -> Result<()> {
+        let path = self.shard_path(vault, name);
+        Ok(unless_missing(fs::remove_file(&path)).at(&path)?)
     }
 
     pub fn set_scrubbed(&self, vault: VaultId, at: Timestamp) -> Result<()> {

@@ -3,6 +3,7 @@
 //! Commits form a hash graph and carry the files. Access records say who may do what.
 
 mod access;
+mod claims;
 mod graph;
 
 use std::ops::Deref;
@@ -12,6 +13,7 @@ use serde::{Deserialize, Serialize};
 
 pub use self::{
     access::{Access, AccessList, Right},
+    claims::{Claims, Ledger, generation_of, live_stripes, next_generation},
     graph::{Frontier, frontier},
 };
 use crate::{
@@ -41,10 +43,12 @@ pub enum RecordBody {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Commit {
     pub parents: Vec<RecordId>,
-    /// One more than the highest parent's, and 1 without parents.
+    /// One more than the highest parent's, and 1 without parents. A prune skips ahead instead.
     pub height: u64,
     /// The stripes that the vault's nodes must hold from now on.
     pub stripes: Vec<Stripe>,
+    #[serde(default, skip_serializing_if = "Claims::is_empty")]
+    pub claims: Claims,
     /// Whether `change` leads to a whole catalogue, so that readers need none of its ancestors.
     pub checkpoint: bool,
     pub key: KeyId,
@@ -76,6 +80,11 @@ impl Signed<Record> {
                 ))
             }
             RecordBody::Access(_) if record.signer::<UserId>() != vault.owner => {
+                Err(Invalid::Signer("the vault's owner"))
+            }
+            RecordBody::Commit(commit)
+                if commit.needs_owner() && record.signer::<UserId>() != vault.owner =>
+            {
                 Err(Invalid::Signer("the vault's owner"))
             }
             _ => Ok(Checked { id, record }),

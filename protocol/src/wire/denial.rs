@@ -30,6 +30,8 @@ pub enum Denial {
     Damaged,
     #[error("the node lacks earlier records of the log")]
     MissingParents,
+    #[error("the change needs data that a prune has erased since it began; run it again")]
+    Erased,
     #[error("the node cannot reach enough of its group to confirm the access list")]
     NoLease,
     #[error("the node is not admitted")]

@@ -1,0 +1,57 @@
+//! Emptying the trash. Time alone is not enough: a node that was cut off may have missed the commit
+//! that needs a stripe again, so it compares logs after the trash period and before it erases.
+
+use std::sync::Arc;
+
+use anyhow::Result;
+use futures::future::join_all;
+use shardkeep_protocol::{placement::Placement, time::Timestamp};
+
+use super::compare::{ensure_lease, pull};
+use crate::node::{Holder, Node};
+
+pub(super) async fn empty_trash(
+    node: &Arc<Node>,
+    holder: &Arc<Holder>,
+    placement: &Arc<Placement>,
+) -> Result<()> {
+    let (vault, store, period) = (placement.id(), &holder.store, node.session.timers().trash);
+    while store.state(vault).trash.stripes > 0 {
+        let expired = store.run(move |store| store.expired(vault, period)).await?;
+        if expired.is_empty() || ensure_lease(node, holder, placement, true).await.is_err() {
+            break;
+        }
+        let stripes = store
+            .run(move |store| store.erase(vault, &expired, period))
+            .await?;
+        tracing::info!(?vault, stripes, "erased stripes from the trash");
+    }
+    let sweep = store.state(vault).trash.sweep;
+    if let Some(sweep) = sweep.filter(|sweep| Timestamp::now().since(sweep.since) >= period)
+        && has_every_log(node, holder, placement).await
+    {
+        let shards = store
+            .run(move |store| store.sweep(vault, sweep, period))
+            .await?;
+        if shards > 0 {
+            tracing::info!(?vault, shards, "cleared abandoned uploads");
+        }
+    }
+    Ok(())
+}
+
+/// An upload that looks abandoned may have got its commit to a single node, so a quorum won't do.
+async fn has_every_log(node: &Node, holder: &Holder, placement: &Arc<Placement>) -> bool {
+    let mut others = placement
+        .log_group()
+        .holders()
+        .into_iter()
+        .collect::<Vec<_>>();
+    others.retain(|other| *other != holder.id);
+    if !others.iter().all(|id| node.session.is_promising(*id)) {
+        return false;
+    }
+    let pulls = join_all(others.iter().map(|id| pull(node, holder, placement, *id)));
+    let pulled = tokio::time::timeout(node.session.timers().offline, pulls).await;
+    pulled.is_ok_and(|pulled| pulled.iter().all(Result::is_ok))
+}

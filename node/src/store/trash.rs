@@ -1,0 +1,251 @@
+//! The trash. `Stripes` holds exactly the stripes that some commit still claims; one that loses its
+//! last claim waits in `Trash`, where it is served but not repaired, and a new claim brings it back.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use shardkeep_protocol::{
+    id::{RecordId, StripeId, VaultId},
+    limits::PAGE,
+    log::{Checked, Commit},
+    placement::Descriptor,
+    stripe::Stripe,
+    time::Timestamp,
+    wire::Denial,
+};
+
+use super::{
+    Result, ShardName, Store, VaultState,
+    index::{Key, Read, Table, Writer},
+    log::load,
+    shards::{Held, enter, held_slots},
+    slots::{commit_stripe, review, stripe_key},
+};
+
+/// What a vault's state says of its trash.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct TrashState {
+    pub stripes: u64,
+    /// The latest generation of which this node has erased something.
+    erased: u64,
+    pub sweep: Option<Sweep>,
+}
+
+/// An order to clear abandoned uploads that has not been carried out yet.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Sweep {
+    stored_before: Timestamp,
+    pub since: Timestamp,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Trashed {
+    stripe: Stripe,
+    since: Timestamp,
+    /// That of the order.
+    generation: u64,
+}
+
+impl TrashState {
+    /// Refuses a user's commit that may need what this node has erased.
+    pub(super) fn admit(&self, from: &impl Read, vault: VaultId, commit: &Commit) -> Result<()> {
+        let mut is_late = commit.claims.borrows && commit.generation() < self.erased;
+        for stripe in &commit.claims.reuses {
+            let key = stripe_key(vault, stripe.id);
+            is_late |= from.contains(Table::Erased, &key)?;
+        }
+        (!is_late).then_some(()).ok_or(Denial::Erased.into())
+    }
+}
+
+fn loan_key(vault: VaultId, id: RecordId, commit: &Commit) -> Key {
+    Key::of(vault)
+        .and(commit.generation().to_be_bytes())
+        .and(id.as_bytes())
+}
+
+/// The latest generation whose orders may be carried out: that of the oldest open loan.
+fn erasable(from: &impl Read, vault: VaultId) -> Result<u64> {
+    let oldest = from.entries::<u64>(Table::Loans, &Key::of(vault), None, 1)?;
+    Ok(oldest.first().map_or(u64::MAX, |(_, oldest)| *oldest))
+}
+
+/// Takes in the claims, releases and loans of a commit whose own stripes are entered already.
+pub(super) fn add_claims(
+    writer: &Writer,
+    state: &mut VaultState,
+    descriptor: &Descriptor,
+    record: &Checked,
+    commit: &Commit,
+) -> Result<()> {
+    let (vault, claims) = (descriptor.id(), &commit.claims);
+    let earlier = |id| Result::Ok(load(writer, descriptor, id)?.ok_or(Denial::MissingParents)?);
+    for stripe in commit.claimed() {
+        let key = stripe_key(vault, stripe.id);
+        writer.put(Table::Claims, &key.clone().and(record.id.as_bytes()), &())?;
+        let trashed = writer.get::<Trashed>(Table::Trash, &key)?;
+        let erased = writer.get::<Stripe>(Table::Erased, &key)?;
+        if let Some(stripe) = trashed.map(|trashed| trashed.stripe).or(erased) {
+            state.trash.stripes -= u64::from(writer.remove(Table::Trash, &key)?);
+            writer.remove(Table::Erased, &key)?;
+            commit_stripe(writer, state, vault, &stripe)?;
+        }
+    }
+    for (claimant, stripes) in &claims.releases {
+        earlier(*claimant)?;
+        for id in stripes {
+            release(writer, state, vault, (*id, *claimant), commit.generation())?;
+        }
+    }
+    if claims.borrows {
+        let key = loan_key(vault, record.id, commit);
+        writer.put(Table::Loans, &key, &commit.generation())?;
+    }
+    for id in &claims.settles {
+        let borrower = earlier(*id)?;
+        if ![borrower.author(), descriptor.owner].contains(&record.author()) {
+            return Err(Denial::Forbidden.into());
+        }
+        if let Some(commit) = borrower.commit() {
+            writer.remove(Table::Loans, &loan_key(vault, *id, commit))?;
+        }
+    }
+    if let Some(stored_before) = claims.sweep {
+        let pending = state.trash.sweep.map(|sweep| sweep.stored_before);
+        state.trash.sweep = Some(Sweep {
+            stored_before: stored_before.max(pending.unwrap_or_default()),
+            since: Timestamp::now(),
+        });
+    }
+    Ok(())
+}
+
+fn release(
+    writer: &Writer,
+    state: &mut VaultState,
+    vault: VaultId,
+    (id, claimant): (StripeId, RecordId),
+    generation: u64,
+) -> Result<()> {
+    let key = stripe_key(vault, id);
+    writer.remove(Table::Claims, &key.clone().and(claimant.as_bytes()))?;
+    let others = writer.entries::<()>(Table::Claims, &key, None, 1)?;
+    if others.is_empty()
+        && let Some(stripe) = writer.get::<Stripe>(Table::Stripes, &key)?
+    {
+        let trashed = Trashed {
+            stripe,
+            since: Timestamp::now(),
+            generation,
+        };
+        writer.remove(Table::Stripes, &key)?;
+        writer.put(Table::Trash, &key, &trashed)?;
+        state.stripes -= 1;
+        state.trash.stripes += 1;
+        review(writer, state, vault, id)?;
+    }
+    Ok(())
+}
+
+impl Store {
+    /// Up to a page of the stripes that have been in the trash for `period` and that no loan holds.
+    pub fn expired(&self, vault: VaultId, period: Duration) -> Result<Vec<StripeId>> {
+        self.index.read(|reader| {
+            let (limit, now) = (erasable(reader, vault)?, Timestamp::now());
+            let (mut expired, mut after) = (Vec::new(), None);
+            loop {
+                let page: Vec<(_, Trashed)> =
+                    reader.entries(Table::Trash, &Key::of(vault), after.as_deref(), PAGE)?;
+                let due = page
+                    .iter()
+                    .filter(|(_, t)| t.generation <= limit && now.since(t.since) >= period);
+                expired.extend(due.map(|(_, trashed)| trashed.stripe.id()));
+                after = page.into_iter().next_back().map(|(key, _)| key);
+                if after.is_none() || expired.len() >= PAGE {
+                    return Ok(expired);
+                }
+            }
+        })
+    }
+
+    /// Erases those of `stripes` that are still expired, and returns how many they were.
+    pub fn erase(&self, vault: VaultId, stripes: &[StripeId], period: Duration) -> Result<usize> {
+        self.change(vault, |writer, state| {
+            let (limit, mut erased) = (erasable(writer, vault)?, 0);
+            for id in stripes {
+                let key = stripe_key(vault, *id);
+                let Some(trashed) = writer
+                    .get::<Trashed>(Table::Trash, &key)?
+                    .filter(|t| t.generation <= limit && Timestamp::now().since(t.since) >= period)
+                else {
+                    continue;
+                };
+                // A damaged shard has a file and no entry.
+                let own = state.slots.iter().chain(&state.leaving);
+                let mut slots: Vec<_> = own.map(|(_, slot)| *slot).collect();
+                slots.extend(held_slots(writer, vault, *id)?);
+                for slot in slots {
+                    self.unlink(writer, state, vault, ShardName { stripe: *id, slot })?;
+                }
+                writer.remove(Table::Trash, &key)?;
+                writer.put(Table::Erased, &key, &trashed.stripe)?;
+                state.trash.stripes -= 1;
+                state.trash.erased = state.trash.erased.max(trashed.generation);
+                erased += 1;
+            }
+            Ok(erased)
+        })
+    }
+
+    /// The file goes before its entry, so that a crash leaves the work to be done again rather than
+    /// a file that nothing knows of.
+    fn unlink(
+        &self,
+        writer: &Writer,
+        state: &mut VaultState,
+        vault: VaultId,
+        name: ShardName,
+    ) -> Result<()> {
+        self.remove_file(vault, name)?;
+        enter(writer, state, vault, name, None)
+    }
+
+    /// Carries out `sweep`, unless a shard that no commit names came within `period`: an upload
+    /// is then under way, and the older ones may be its too. Returns how many shards it erased.
+    pub fn sweep(&self, vault: VaultId, sweep: Sweep, period: Duration) -> Result<usize> {
+        let (mut abandoned, mut after) = (Vec::new(), None);
+        loop {
+            let page = self.shards(vault, after)?;
+            let Some(last) = page.last() else { break };
+            after = Some(*last);
+            for name in page {
+                match self.index.read(|reader| stray_since(reader, vault, name))? {
+                    Some(stored) if Timestamp::now().since(stored) < period => return Ok(0),
+                    Some(stored) if stored < sweep.stored_before => abandoned.push(name),
+                    _ => {}
+                }
+            }
+        }
+        self.change(vault, |writer, state| {
+            let mut erased = 0;
+            for name in abandoned {
+                if stray_since(writer, vault, name)?.is_some_and(|at| at < sweep.stored_before) {
+                    self.unlink(writer, state, vault, name)?;
+                    erased += 1;
+                }
+            }
+            state.trash.sweep.take_if(|pending| *pending == sweep);
+            Ok(erased)
+        })
+    }
+}
+
+/// When a shard was stored, if it is neither live nor in the trash.
+fn stray_since(from: &impl Read, vault: VaultId, name: ShardName) -> Result<Option<Timestamp>> {
+    let key = stripe_key(vault, name.stripe);
+    if from.contains(Table::Stripes, &key)? || from.contains(Table::Trash, &key)? {
+        return Ok(None);
+    }
+    let held = from.get::<Held>(Table::Shards, &key.and([name.slot]))?;
+    Ok(held.map(|held| held.stored))
+}
