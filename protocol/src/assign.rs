@@ -4,14 +4,17 @@
 
 use std::cmp::Reverse;
 
+use serde::{Deserialize, Serialize};
+
 use crate::{
     id::{NodeId, StoreId},
     placement::{Group, Placement, Slot, Tenure},
+    policy::{Roster, Strain},
     stripe::Code,
 };
 
 /// A node on the ready list.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Candidate {
     pub node: NodeId,
     pub store: StoreId,
@@ -21,7 +24,7 @@ pub struct Candidate {
 }
 
 impl Candidate {
-    fn tenure(&self, since: u64) -> Tenure {
+    pub(crate) fn tenure(&self, since: u64) -> Tenure {
         Tenure {
             node: self.node,
             store: self.store,
@@ -72,6 +75,41 @@ pub fn new_group(code: Code, candidates: &[Candidate], epoch: u64) -> Result<Gro
     Ok(group)
 }
 
+/// `group` with the slot `index` given to `to`.
+pub(crate) fn reassigned(group: &Group, index: usize, to: &Candidate, epoch: u64) -> Group {
+    let mut next = group.clone();
+    next.slots[index] = Slot {
+        holder: to.tenure(epoch),
+        previous: Some(group.slots[index].holder),
+    };
+    next
+}
+
+/// The ways to give the slot `index` to another node, the best first: the nearest to the vault's
+/// policy, then the most spread out, then the best tier if the vault was planned, then the most room.
+pub(crate) fn successions<'a>(
+    placement: &Placement,
+    group: &Group,
+    index: usize,
+    candidates: &'a [Candidate],
+    roster: &Roster,
+) -> Vec<(&'a Candidate, Strain)> {
+    let (code, policy) = (placement.code(), placement.policy.as_ref());
+    let held = |candidate: &Candidate| group.slots_of(candidate.node).count();
+    let strain = |to| Strain::of(policy, code, &reassigned(group, index, to, 0), roster);
+    let mut ways: Vec<_> = candidates
+        .iter()
+        .filter(|c| c.node != group.slots[index].holder.node && held(c) < code.parity())
+        .map(|candidate| (candidate, strain(candidate)))
+        .collect();
+    ways.sort_by_cached_key(|(c, strain)| {
+        let value = policy.map(|_| roster.of(c.node).value);
+        let merit = Reverse((value, c.free / (c.load + 1)));
+        (*strain, held(c), merit, c.node)
+    });
+    ways
+}
+
 /// What the TTP knows of a slot's holder.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Condition {
@@ -83,10 +121,12 @@ pub enum Condition {
     Lost,
 }
 
-/// The next placement, if a wiped holder needs a new tenure or a lost one can be replaced.
+/// The next placement, if a wiped holder needs a new tenure or a lost one can be replaced. A lost
+/// holder is replaced even where that breaks the vault's policy.
 pub fn mend(
     placement: &Placement,
     candidates: &[Candidate],
+    roster: &Roster,
     condition: impl Fn(NodeId) -> Condition,
 ) -> Option<Placement> {
     let (code, epoch) = (placement.code(), placement.epoch + 1);
@@ -109,8 +149,8 @@ pub fn mend(
                     previous: None,
                 },
                 Condition::Lost if rebuildable => {
-                    match choose(code, candidates, |node| group.slots_of(node).count()) {
-                        Some(spare) => Slot {
+                    match successions(placement, group, index, candidates, roster).first() {
+                        Some((spare, _)) => Slot {
                             holder: spare.tenure(epoch),
                             previous: Some(holder),
                         },
@@ -122,8 +162,8 @@ pub fn mend(
         }
     }
     (groups != placement.groups).then(|| Placement {
-        vault: placement.vault.clone(),
         epoch,
         groups,
+        ..placement.clone()
     })
 }

@@ -6,6 +6,8 @@ use serde::{Deserialize, Serialize};
 use crate::{
     id::{NodeId, UserId, VaultId},
     placement::Placement,
+    policy::Terms,
+    quota::Quota,
     signed::Signable,
 };
 
@@ -36,6 +38,16 @@ pub enum FactBody {
         user: UserId,
         vault: VaultId,
     },
+    /// The operator's word on this node's zone, tier and price.
+    Terms {
+        node: NodeId,
+        terms: Terms,
+    },
+    /// How much this user's vaults may take, if there is a limit.
+    Quota {
+        user: UserId,
+        quota: Option<Quota>,
+    },
 }
 
 /// What a fact is about. A later fact on the same subject replaces an earlier one.
@@ -45,6 +57,8 @@ pub enum Subject {
     Vault(VaultId),
     Eviction(NodeId),
     Invitation(UserId, VaultId),
+    Terms(NodeId),
+    Quota(UserId),
 }
 
 impl FactBody {
@@ -54,6 +68,8 @@ impl FactBody {
             Self::Placement(placement) => Subject::Vault(placement.id()),
             Self::Eviction { node } => Subject::Eviction(*node),
             Self::Invitation { user, vault } => Subject::Invitation(*user, *vault),
+            Self::Terms { node, .. } => Subject::Terms(*node),
+            Self::Quota { user, .. } => Subject::Quota(*user),
         }
     }
 }

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::{
     id::{self, Digest, NodeId, Nonce, StoreId, UserId, VaultId},
     limits::MAX_GROUPS,
+    policy::Policy,
     signed::Invalid,
     stripe::Code,
 };
@@ -86,6 +87,8 @@ pub struct Placement {
     pub epoch: u64,
     /// Never empty. Quorums on the log are counted in the first.
     pub groups: Vec<Group>,
+    /// What the owner asks of the groups, if the vault was made from a plan.
+    pub policy: Option<Policy>,
 }
 
 impl Placement {

@@ -122,6 +122,7 @@ impl Ttp {
                         vault,
                         epoch: FOUNDING,
                         groups,
+                        policy: None,
                     }
                     .into(),
                 ),

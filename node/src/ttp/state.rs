@@ -12,6 +12,7 @@ use shardkeep_protocol::{
     fact::{Fact, FactBody},
     id::{Digest, NodeId, UserId, VaultId},
     placement::{FOUNDING, Placement},
+    policy::Roster,
 };
 
 /// A look-up returns all of a user's vaults in one message.
@@ -50,6 +51,7 @@ pub struct State {
     /// Every machine that has proved its TPM, with the refusal that stands against it.
     pub machines: BTreeMap<NodeId, Option<Refusal>>,
     pub vaults: BTreeMap<VaultId, Arc<Placement>>,
+    pub roster: Roster,
     names: BTreeMap<UserId, BTreeSet<Digest>>,
     invitations: BTreeMap<UserId, BTreeSet<VaultId>>,
 }

@@ -89,8 +89,8 @@ impl Ttp {
         let placements: Vec<_> = self.state.read().vaults.values().cloned().collect();
         for placement in placements {
             let next = {
-                let presence = self.presence.lock();
-                assign::mend(&placement, &candidates, |holder| {
+                let (state, presence) = (self.state.read(), self.presence.lock());
+                assign::mend(&placement, &candidates, &state.roster, |holder| {
                     presence.condition(holder, &timers)
                 })
             };
