@@ -6,6 +6,7 @@ pub mod assign;
 pub mod attest;
 pub mod cipher;
 pub mod codec;
+pub mod custody;
 pub mod directory;
 pub mod fact;
 pub mod file;

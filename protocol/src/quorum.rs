@@ -40,9 +40,14 @@ fn answered(answers: &Answers, tenure: &Tenure) -> bool {
 
 /// The slots of `group` whose holders answered and count.
 pub fn counted(group: &Group, answers: &Answers) -> Vec<u8> {
+    holding(group, answers, |_, _| true)
+}
+
+/// Those of the counted slots whose holders said that they have their shard of some stripe.
+pub fn holding(group: &Group, answers: &Answers, has: impl Fn(NodeId, u8) -> bool) -> Vec<u8> {
     let slots = (0..=u8::MAX).zip(&group.slots);
     slots
-        .filter(|(_, slot)| answered(answers, &slot.holder))
+        .filter(|(index, slot)| answered(answers, &slot.holder) && has(slot.holder.node, *index))
         .map(|(index, _)| index)
         .collect()
 }
@@ -87,6 +92,12 @@ pub fn is_current(placement: &Placement, answers: &Answers) -> bool {
     counted(placement.log_group(), answers).len() > placement.code().parity()
 }
 
+/// Whether a reader has heard enough. With no more data than parity, k slots can be nodes that were
+/// replaced and have not heard, so it takes more slots, or the TTP to have `confirmed` the epoch.
+pub fn is_fresh(placement: &Placement, answers: &Answers, confirmed: bool) -> bool {
+    is_read(placement, answers) && (confirmed || is_current(placement, answers))
+}
+
 /// Whether a node that has the logs behind `answers` knows of every record acknowledged before the
 /// epoch `since`. A slot that changed hands at or after `since` can be spoken for by its previous
 /// holder, which saw all that the slot acknowledged until then.
@@ -96,22 +107,4 @@ pub fn is_caught_up(placement: &Placement, since: u64, answers: &Answers) -> boo
         answered(answers, &slot.holder) || previous.is_some_and(|p| answered(answers, &p))
     };
     placement.log_group().slots.iter().filter(witnessed).count() >= placement.code().data()
-}
-
-/// How a request made at one epoch relates to the placement that a node knows.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Fence {
-    Open,
-    /// The caller must learn the node's placement and ask again.
-    CallerBehind,
-    /// The node must be told the caller's placement first.
-    NodeBehind,
-}
-
-pub fn fence(known: u64, asked: u64) -> Fence {
-    match asked.cmp(&known) {
-        std::cmp::Ordering::Less => Fence::CallerBehind,
-        std::cmp::Ordering::Equal => Fence::Open,
-        std::cmp::Ordering::Greater => Fence::NodeBehind,
-    }
 }

@@ -4,7 +4,7 @@
 use shardkeep_protocol::{
     codec,
     id::VersionId,
-    limits::MAX_PARENTS,
+    limits::{MAX_PARENTS, MAX_RECORD},
     log::{Commit, RecordBody, Right},
     stripe::Stripe,
     time::Timestamp,
@@ -160,13 +160,20 @@ impl Transaction {
             .map(|record| record.signed().size())
             .sum::<usize>()
             + encoded.len();
-        let is_long = frontier.visited.len() >= MAX_TAIL || tail_bytes > MAX_TAIL_BYTES;
+        // Full nodes take records and no stripes, and must still let their owners delete.
+        let (is_long, max_inline) = match self.vault.has_room() {
+            true => (
+                frontier.visited.len() >= MAX_TAIL || tail_bytes > MAX_TAIL_BYTES,
+                MAX_INLINE,
+            ),
+            false => (false, MAX_RECORD / 2),
+        };
         let mut change = Change {
             updates: vec![],
             spilled: None,
             root: None,
         };
-        if encoded.len() > MAX_INLINE {
+        if encoded.len() > max_inline {
             change.spilled = Some(self.packer.bytes(&encoded).await?);
         } else {
             change.updates = updates.clone();

@@ -103,7 +103,8 @@ fn show(status: &Status) -> Result<()> {
         ..
     } = status;
     let health = match (status.healthy, status.writable) {
-        (true, _) => "healthy",
+        (true, true) => "healthy",
+        (true, false) => "whole but read-only",
         (false, true) => "degraded",
         (false, false) => "degraded and read-only",
     };
@@ -138,6 +139,10 @@ fn show(status: &Status) -> Result<()> {
                 "unreachable: {}",
                 node.reason.as_deref().unwrap_or_default()
             ),
+        };
+        let state = match &node.full {
+            Some(why) if node.reason.is_none() => format!("{state}; {}", text::line(why)),
+            _ => state,
         };
         let stored = if node.reason.is_some() {
             "-".into()

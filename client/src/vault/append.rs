@@ -1,7 +1,10 @@
 //! Adding a record to the log. It is acknowledged only when the receipts, all of one epoch, show a
 //! write quorum for the record and for each stripe that it commits.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    pin::pin,
+};
 
 use futures::{StreamExt, stream::FuturesUnordered};
 use shardkeep_protocol::{
@@ -67,21 +70,11 @@ impl<'a> Tally<'a> {
             let Some(group) = self.placement.group(stripe.group) else {
                 return (self.placement.log_group(), vec![]);
             };
-            let holds = |slot: &u8| {
-                let listed = self
-                    .holdings
-                    .get(&group.slots[usize::from(*slot)].holder.node);
-                listed
-                    .and_then(|all| all.get(index))
-                    .is_some_and(|slots| slots.contains(slot))
+            let holds = |node, slot| {
+                let listed = self.holdings.get(&node).and_then(|all| all.get(index));
+                listed.is_some_and(|slots| slots.contains(&slot))
             };
-            (
-                group,
-                quorum::counted(group, &self.answers)
-                    .into_iter()
-                    .filter(holds)
-                    .collect(),
-            )
+            (group, quorum::holding(group, &self.answers, holds))
         })
     }
 
@@ -132,7 +125,7 @@ impl Vault {
                 tally.add(node, answer);
                 tally.weakest(is_written).is_none()
             };
-            let faults = self.collect(nodes.clone(), sends, take).await;
+            let faults = self.collect(&placement, nodes.clone(), sends, take).await;
             let Some((group, slots)) = tally.weakest(is_written) else {
                 let mut skipped = self.0.skipped.lock();
                 skipped.extend(
@@ -272,11 +265,12 @@ impl Vault {
             self.session().ask(node, placement, op).await
         };
         let ask = &ask;
-        let mut asked: FuturesUnordered<_> = tally
+        let asked: FuturesUnordered<_> = tally
             .nodes()
             .into_iter()
             .map(|node| async move { (node, ask(node).await) })
             .collect();
+        let mut asked = pin!(asked.take_until(self.superseded(placement)));
         while let Some((node, outcome)) = asked.next().await {
             match outcome {
                 Ok(answer) => tally.add(node, answer),

@@ -124,7 +124,11 @@ impl Vault {
         let mut failures = 0;
         loop {
             let placement = self.placement();
-            let shortfall = match attempt(placement.clone()).await {
+            let outcome = tokio::select! {
+                outcome = attempt(placement.clone()) => outcome,
+                () = self.superseded(&placement) => continue,
+            };
+            let shortfall = match outcome {
                 Err(Error::Shortfall(shortfall)) => shortfall,
                 outcome => return outcome,
             };

@@ -2,6 +2,7 @@
 
 use std::{
     collections::{BTreeSet, HashMap},
+    pin::pin,
     time::Duration,
 };
 
@@ -25,6 +26,8 @@ const JITTER: Duration = Duration::from_millis(250);
 const ALLOWANCE: Duration = Duration::from_millis(1750);
 /// Long enough for a restarted node to attest or a new holder to catch up.
 const BRIEFLY: Duration = Duration::from_secs(5);
+/// How long a request goes unanswered before the client looks for a later placement.
+const LOOK_AROUND: Duration = Duration::from_secs(2);
 /// A restore that is further off than this is not waited for.
 const RESTORE: Duration = Duration::from_secs(90);
 
@@ -61,18 +64,56 @@ impl Laggards {
 }
 
 impl Vault {
+    /// Returns when the vault has a later placement. A call to a frozen node takes minutes to fail,
+    /// and is not worth them once that node has been replaced.
+    pub(super) async fn superseded(&self, placement: &Placement) {
+        let mut rest = LOOK_AROUND;
+        while self.placement().epoch <= placement.epoch {
+            sleep(rest).await;
+            rest = (2 * rest).min(4 * LOOK_AROUND);
+            // The round is shared, and its caller may stop polling this at any time.
+            let vault = self.clone();
+            let refresh = async move { vault.client().link().refresh(&[vault.id()]).await };
+            let _ = tokio::spawn(refresh).await;
+        }
+    }
+
+    /// Whether the nodes that take new data make a write quorum, as far as the ready list says.
+    pub(crate) fn has_room(&self) -> bool {
+        let (placement, directory) = (self.placement(), self.session().directory());
+        let is_full = |node| {
+            let listing = directory
+                .ready_list()
+                .and_then(|list| list.members.get(node));
+            listing.is_some_and(|listing| !listing.ready)
+        };
+        placement.groups.iter().any(|group| {
+            let slots = (0..=u8::MAX).zip(&group.slots);
+            let open: Vec<_> = slots
+                .filter(|(_, slot)| !is_full(&slot.holder.node))
+                .map(|(number, _)| number)
+                .collect();
+            quorum::is_written(placement.code(), group, &open)
+        })
+    }
+
     /// Feeds the answers to `take` until it says that there is a quorum, and then for as long as the
     /// remaining nodes may keep this command waiting. `waiting` has one entry for each answer due.
     pub(super) async fn collect<T>(
         &self,
+        placement: &Placement,
         mut waiting: Vec<NodeId>,
         mut answers: impl Stream<Item = (NodeId, std::result::Result<T, CallError>)> + Unpin,
         mut take: impl FnMut(NodeId, T) -> bool,
     ) -> Faults {
         let (laggards, mut faults, mut quorum_at) = (&self.0.laggards, Faults::default(), None);
+        let mut superseded = pin!(self.superseded(placement));
         loop {
             let next = match quorum_at {
-                None => answers.next().await,
+                None => tokio::select! {
+                    next = answers.next() => next,
+                    () = &mut superseded => None,
+                },
                 Some(since) => {
                     let worth_it = waiting
                         .iter()

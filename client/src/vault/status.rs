@@ -5,11 +5,13 @@ use std::time::Duration;
 use futures::future::join_all;
 use serde::Serialize;
 use shardkeep_protocol::{
+    custody,
     id::{NodeId, VaultId},
     membership::NotMember,
     net::{CallError, NetError},
     placement::Placement,
     quorum,
+    time::Timestamp,
     wire::{VaultOp, VaultReply, VaultStatus},
 };
 
@@ -53,11 +55,17 @@ pub struct NodeStatus {
     pub id: NodeId,
     pub state: NodeState,
     pub reason: Option<String>,
+    /// Why it takes no new shards, if it does not.
+    pub full: Option<String>,
     pub slots: Vec<SlotNumber>,
     pub lacking: u64,
     pub bytes: u64,
     pub repair_read: u64,
     pub repair_written: u64,
+    /// The shards that it has ever found damaged.
+    pub damaged: u64,
+    /// When its last complete scrub began.
+    pub scrubbed: Timestamp,
     #[serde(skip)]
     stripes: u64,
 }
@@ -122,8 +130,9 @@ impl Vault {
             parity: code.parity(),
             epoch: placement.epoch,
             healthy: nodes.iter().all(|node| node.state == NodeState::Healthy),
-            writable: groups()
-                .all(|(n, group)| quorum::is_written(code, group, &slots_in(n, &answering))),
+            writable: self.has_room()
+                && groups()
+                    .all(|(n, group)| quorum::is_written(code, group, &slots_in(n, &answering))),
             losses_tolerated: tolerance.min().flatten(),
             stripes: nodes.iter().map(|node| node.stripes).max().unwrap_or(0),
             repair_pending: nodes.iter().map(|node| node.lacking).sum(),
@@ -147,12 +156,7 @@ impl Vault {
             let VaultReply::Status(status) = answer.reply else {
                 return Err(CallError::WRONG_REPLY);
             };
-            Ok((
-                placement
-                    .tenures_of(id)
-                    .all(|(.., tenure)| answer.standing.fills(&tenure)),
-                status,
-            ))
+            Ok((custody::counts(placement, id, answer.standing), status))
         };
         let outcome = tokio::time::timeout(DEADLINE, ask)
             .await
@@ -171,21 +175,28 @@ impl Vault {
             bytes,
             repair_read,
             repair_written,
+            damaged,
+            scrubbed,
             ..
         } = outcome.map(|(_, status)| status).unwrap_or_default();
         let slots = placement
             .tenures_of(id)
             .map(|(group, slot, _)| SlotNumber { group, slot })
             .collect();
+        let peer = self.session().directory().peer(id).ok();
+        let full = peer.and_then(|peer| peer.advert.storage.as_ref()?.unready.clone());
         NodeStatus {
             id,
             state,
             reason,
+            full,
             slots,
             lacking,
             bytes,
             repair_read,
             repair_written,
+            damaged,
+            scrubbed,
             stripes,
         }
     }

@@ -69,7 +69,7 @@ impl Vault {
                 receipts.insert(slot, holder);
                 quorum::is_written(code, group, &filled(group, &receipts))
             };
-            let faults = self.collect(waiting, sends, take).await;
+            let faults = self.collect(&placement, waiting, sends, take).await;
             let slots = filled(group, &receipts);
             if quorum::is_written(code, group, &slots) {
                 return Ok(());

@@ -3,19 +3,23 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
+    pin::pin,
     sync::Arc,
 };
 
+use bytes::Bytes;
 use futures::{StreamExt, stream::FuturesUnordered};
 use shardkeep_protocol::{
+    custody,
     id::{NodeId, RecordId},
     log::{self, AccessList, Checked, Frontier, Record},
     net::{CallError, Faults, Shortfall},
     placement::{Descriptor, Placement},
     quorum::{self, Answers, Standing},
     signed::Signed,
-    wire::{VaultOp, VaultReply},
+    wire::{Op, Reply, VaultOp, VaultReply},
 };
+use tokio::time::{Instant, timeout_at};
 
 use super::Vault;
 use crate::{Home, Result};
@@ -167,22 +171,31 @@ impl Vault {
             .collect();
         let (mut answers, mut faults, mut heights) =
             (Answers::new(), Faults::default(), Vec::new());
-        while !quorum::is_read(placement, &answers) {
-            let Some((node, answer)) = asked.next().await else {
-                let found = quorum::counted(placement.log_group(), &answers).len();
+        let mut verdict = pin!(self.is_confirmed(placement));
+        while !quorum::is_fresh(placement, &answers, false) {
+            let next = if quorum::is_read(placement, &answers) {
+                tokio::select! {
+                    Some(next) = asked.next() => Some(next),
+                    confirmed = &mut verdict => if confirmed { break } else { None },
+                }
+            } else {
+                asked.next().await
+            };
+            let Some((node, answer)) = next else {
+                let (found, needed) = (
+                    quorum::counted(placement.log_group(), &answers).len(),
+                    placement.code().data(),
+                );
                 return Err(Shortfall {
-                    found,
-                    needed: placement.code().data(),
+                    found: found.min(needed),
+                    needed,
                     faults,
                 }
                 .into());
             };
             match self.absorb(&mut draft, placement, node, answer).await {
                 Ok((standing, height)) => {
-                    if !placement
-                        .tenures_of(node)
-                        .all(|(.., tenure)| standing.fills(&tenure))
-                    {
+                    if !custody::counts(placement, node, standing) {
                         faults.0.insert(node, CallError::CatchingUp);
                     }
                     answers.insert(node, standing);
@@ -199,6 +212,26 @@ impl Vault {
             heights.into_iter().map(|(_, node)| node).collect(),
         )
         .await
+    }
+
+    /// Whether `placement` is still the latest after asking the TTP. Reads must outlast the TTPs,
+    /// so if none answers in time, what the holders have said stands.
+    async fn is_confirmed(&self, placement: &Placement) -> bool {
+        let session = self.session();
+        let ttps: Vec<_> = session.directory().ttps().cloned().collect();
+        let mut lookups = FuturesUnordered::new();
+        for ttp in &ttps {
+            let vaults = vec![self.id()];
+            lookups.push(session.call(ttp, Op::Lookup { vaults }, Bytes::new()));
+        }
+        let end = Instant::now() + session.health.patience();
+        while let Ok(Some(outcome)) = timeout_at(end, lookups.next()).await {
+            if let Ok((Reply::News(news), _)) = outcome {
+                session.learn_all(news);
+                break;
+            }
+        }
+        self.placement().epoch == placement.epoch
     }
 
     async fn ask_view(&self, node: NodeId, placement: &Placement, op: VaultOp) -> (NodeId, Asked) {

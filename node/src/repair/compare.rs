@@ -3,11 +3,12 @@
 
 use std::{sync::Arc, time::Duration};
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use bytes::Bytes;
 use futures::{StreamExt, stream::FuturesUnordered};
 use rustix::time::{ClockId, clock_gettime};
 use shardkeep_protocol::{
+    custody,
     id::NodeId,
     net::{Answer, CallError},
     placement::Placement,
@@ -77,9 +78,7 @@ pub async fn ensure_lease(
 /// either m+1 slots or the TTP must confirm that the placement still stands.
 async fn renew(node: &Arc<Node>, holder: &Arc<Holder>, placement: &Arc<Placement>) -> bool {
     let by_slots = async {
-        let enough = |answers: &Answers| {
-            quorum::is_read(placement, answers) && quorum::is_current(placement, answers)
-        };
+        let enough = |answers: &Answers| quorum::is_fresh(placement, answers, false);
         enough(&compare(node, holder, placement, enough).await)
             .then_some(())
             .ok_or(())
@@ -100,7 +99,7 @@ async fn renew(node: &Arc<Node>, holder: &Arc<Holder>, placement: &Arc<Placement
             return Err(());
         };
         node.session.learn_all(news);
-        let enough = |answers: &Answers| quorum::is_read(placement, answers);
+        let enough = |answers: &Answers| quorum::is_fresh(placement, answers, true);
         let stands = node.session.latest(placement).epoch == placement.epoch;
         (stands && enough(&compare(node, holder, placement, enough).await))
             .then_some(())
@@ -119,19 +118,21 @@ pub(super) async fn catch_up(
     holder: &Arc<Holder>,
     placement: &Arc<Placement>,
 ) -> Result<()> {
-    let (vault, epoch) = (placement.id(), placement.epoch);
-    let since = placement
-        .tenures_of(holder.id)
-        .map(|(.., tenure)| tenure.since)
-        .max()
-        .unwrap_or(0);
-    let enough = |answers: &Answers| quorum::is_caught_up(placement, since, answers);
-    let answers = compare(node, holder, placement, enough).await;
-    if holder.store.standing(vault).synced < since {
-        ensure!(
-            enough(&answers),
-            "vault {vault:?}: too few of its holders answer for this node to catch up"
-        );
+    let vault = placement.id();
+    let synced_by = |answers: &Answers| custody::synced_by(placement, holder.id, answers);
+    let answers = compare(node, holder, placement, |answers| {
+        synced_by(answers).is_some()
+    })
+    .await;
+    let own = holder.store.standing(vault);
+    if !custody::counts(placement, holder.id, own) {
+        let epoch = synced_by(&answers).with_context(|| {
+            format!("vault {vault:?}: too few of its holders answer for this node to catch up")
+        })?;
+        if epoch <= own.synced {
+            // Its store is new, and the TTP has yet to give it a tenure.
+            return Ok(());
+        }
         holder
             .store
             .run(move |store| store.set_synced(vault, epoch))
@@ -150,24 +151,12 @@ async fn compare(
     enough: impl Fn(&Answers) -> bool,
 ) -> Answers {
     let own = holder.store.standing(placement.id());
-    let caught_up = placement
-        .tenures_of(holder.id)
-        .all(|(.., tenure)| own.fills(&tenure));
-    let group = placement.log_group();
-    let others = if caught_up {
-        group.holders()
-    } else {
-        group.sources()
-    };
     let start = |other: NodeId| {
         let (node, holder, placement) = (node.clone(), holder.clone(), placement.clone());
         tokio::spawn(async move { (other, pull(&node, &holder, &placement, other).await) })
     };
-    let mut pulls: FuturesUnordered<_> = others
-        .into_iter()
-        .filter(|id| *id != holder.id)
-        .map(start)
-        .collect();
+    let partners = custody::partners(placement, holder.id, own);
+    let mut pulls: FuturesUnordered<_> = partners.into_iter().map(start).collect();
     let mut answers = Answers::from([(holder.id, own)]);
     while !enough(&answers) {
         match pulls.next().await {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use anyhow::Result;
 use futures::future::join_all;
 use shardkeep_protocol::{
+    custody,
     placement::{Placement, Tenure},
     wire::{VaultOp, VaultReply},
 };
@@ -53,7 +54,7 @@ async fn is_complete(node: &Node, placement: &Placement, tenure: Tenure) -> bool
         .ask(tenure.node, placement, VaultOp::Status { heads: vec![] })
         .await;
     answer.is_ok_and(|answer| {
-        answer.standing.fills(&tenure)
-            && matches!(answer.reply, VaultReply::Status(status) if status.current && status.lacking == 0)
+        matches!(&answer.reply, VaultReply::Status(status)
+            if custody::has_taken_over(&tenure, answer.standing, status))
     })
 }

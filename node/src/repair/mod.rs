@@ -20,10 +20,7 @@ use std::{
 
 use anyhow::Result;
 use parking_lot::Mutex;
-use shardkeep_protocol::{
-    id::{NodeId, VaultId},
-    placement::Placement,
-};
+use shardkeep_protocol::{custody, id::VaultId, placement::Placement};
 use tokio::{sync::Notify, task::JoinSet};
 
 pub use self::compare::ensure_lease;
@@ -76,13 +73,6 @@ impl Holding {
     pub fn repair_totals(&self) -> (u64, u64) {
         (self.read.load(Relaxed), self.written.load(Relaxed))
     }
-}
-
-pub fn slots_of(placement: &Placement, node: NodeId) -> BTreeSet<(u16, u8)> {
-    placement
-        .tenures_of(node)
-        .map(|(group, slot, _)| (group, slot))
-        .collect()
 }
 
 pub fn start(workers: &mut JoinSet<()>, node: &Arc<Node>, holder: &Arc<Holder>) {
@@ -145,7 +135,7 @@ async fn tend_once(
     holder: &Arc<Holder>,
     placement: Arc<Placement>,
 ) -> Result<Option<Duration>> {
-    let (vault, slots) = (placement.id(), slots_of(&placement, holder.id));
+    let (vault, slots) = (placement.id(), custody::slots_of(&placement, holder.id));
     let holds = !slots.is_empty();
     if holder.store.state(vault).slots != slots {
         holder

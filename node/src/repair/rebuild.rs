@@ -12,13 +12,14 @@ use anyhow::{Context, Result};
 use futures::{StreamExt, future::join_all, stream};
 use parking_lot::Mutex;
 use shardkeep_protocol::{
-    id::{StripeId, VaultId},
+    id::{NodeId, StripeId, VaultId},
     limits::{MAX_CODED_STRIPE, PAGE},
     placement::Placement,
     stripe::blocks_covering,
     time::Timestamp,
     wire::{VaultOp, VaultReply},
 };
+use tokio::time::Instant;
 
 use crate::{
     node::{Holder, Node},
@@ -34,6 +35,8 @@ const CENSUS: Duration = Duration::from_secs(1);
 const PASS: Duration = Duration::from_secs(30);
 /// The stripes of one vault that are ranked at a time. It bounds the memory that repair takes.
 const WINDOW: usize = 4 * PAGE;
+/// The longest rest between tries at stripes that seem beyond repair, in `offline` periods.
+const LONGEST_REST: u32 = 128;
 
 struct Job {
     /// The shards that the stripe has beyond k. Negative if too few can be found.
@@ -48,6 +51,9 @@ struct Rebuilder {
     throttle: Throttle,
     /// Where each vault's next window starts, so that stripes beyond repair do not block the rest.
     windows: Mutex<HashMap<VaultId, StripeId>>,
+    /// When stripes with too few whole shards were last tried in vain, and how long they then rest.
+    /// They are tried at all because damaged shards still have good blocks.
+    long_shots: Mutex<(Instant, Duration)>,
 }
 
 pub(super) async fn run(node: Arc<Node>, holder: Arc<Holder>) {
@@ -62,41 +68,52 @@ pub(super) async fn run(node: Arc<Node>, holder: Arc<Holder>) {
         holder: holder.clone(),
         throttle,
         windows: Mutex::default(),
+        long_shots: Mutex::new((Instant::now(), Duration::ZERO)),
     };
     worker.run(|| rebuilder.pass()).await;
 }
 
 impl Rebuilder {
     async fn pass(&self) -> Result<Option<Duration>> {
-        let store = &self.holder.store;
+        let (store, offline) = (&self.holder.store, self.node.session.timers().offline);
         let wanting: Vec<_> = store
             .vaults()
             .into_iter()
             .filter(|vault| store.state(*vault).lacking > 0)
             .collect();
         if wanting.is_empty() || !self.node.membership.is_admitted() {
-            return Ok(Some(self.node.session.timers().offline));
+            self.long_shots.lock().1 = Duration::ZERO;
+            return Ok(Some(offline));
         }
-        let mut jobs = Vec::new();
+        let (tried, rest) = *self.long_shots.lock();
+        let (mut jobs, mut resting) = (Vec::new(), false);
         for vault in wanting {
             jobs.extend(self.rank(vault).await?);
-            jobs.sort_by_key(|job: &Job| (job.margin < 0, job.margin));
+            if tried.elapsed() < rest {
+                resting |= jobs.extract_if(.., |job: &mut Job| job.margin < 0).count() > 0;
+            }
+            jobs.sort_by_key(|job| (job.margin < 0, job.margin));
             jobs.truncate(WINDOW);
         }
         let Some(widest) = jobs.iter().map(|job| job.lack.stripe.len as usize).max() else {
-            return Ok(Some(SETTLE / 2));
+            return Ok(Some(if resting { offline } else { SETTLE / 2 }));
         };
-        let end = tokio::time::Instant::now() + PASS;
-        let due = jobs
-            .into_iter()
-            .take_while(|_| tokio::time::Instant::now() < end);
+        let end = Instant::now() + PASS;
+        let due = jobs.into_iter().take_while(|_| Instant::now() < end);
         let at_once = (MAX_CODED_STRIPE / widest).clamp(1, 8);
         let outcomes: Vec<_> = stream::iter(due)
-            .map(|job| self.rebuild(job))
+            .map(|job| async move { (job.margin < 0, self.rebuild(job).await) })
             .buffer_unordered(at_once)
             .collect()
             .await;
-        outcomes.into_iter().collect::<Result<()>>()?;
+        if outcomes
+            .iter()
+            .any(|(long_shot, outcome)| *long_shot && outcome.is_err())
+        {
+            let rest = (2 * rest).clamp(offline, LONGEST_REST * offline);
+            *self.long_shots.lock() = (Instant::now(), rest);
+        }
+        outcomes.into_iter().try_for_each(|(_, outcome)| outcome)?;
         Ok(Some(Duration::ZERO))
     }
 
@@ -140,15 +157,16 @@ impl Rebuilder {
             .iter()
             .filter_map(|lack| placement.group(lack.stripe.group));
         let nodes: BTreeSet<_> = groups.flat_map(|group| group.sources()).collect();
-        let asked = nodes
-            .into_iter()
-            .filter(|node| self.node.session.is_promising(*node))
-            .map(|node| {
-                let op = VaultOp::Holdings {
-                    stripes: stripes.clone(),
-                };
-                tokio::time::timeout(CENSUS, self.node.session.ask(node, placement, op))
-            });
+        let is_live = |node: &NodeId| {
+            let directory = self.node.session.directory();
+            directory.ready_list().is_none_or(|list| list.is_live(node))
+        };
+        let asked = nodes.into_iter().filter(is_live).map(|node| {
+            let op = VaultOp::Holdings {
+                stripes: stripes.clone(),
+            };
+            tokio::time::timeout(CENSUS, self.node.session.ask(node, placement, op))
+        });
         let mut found = vec![BTreeSet::new(); lacks.len()];
         for answer in join_all(asked).await.into_iter().flatten().flatten() {
             if let VaultReply::Holdings(holdings) = answer.reply {

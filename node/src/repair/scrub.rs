@@ -2,7 +2,7 @@
 
 use std::{
     sync::{Arc, atomic::Ordering::Relaxed},
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use anyhow::Result;
@@ -14,13 +14,19 @@ use crate::{
     worker::{Throttle, Worker},
 };
 
+/// How often progress is saved. A large disk takes days, and must get through despite restarts.
+const BOOKMARK: Duration = Duration::from_secs(60);
+
 pub(super) async fn run(node: Arc<Node>, holder: Arc<Holder>) {
     let throttle = Throttle::new(node.config.storage.scrub_rate.0);
     let step = || async {
         let period = node.session.timers().scrub;
         for vault in holder.store.vaults() {
             let suspected = holder.holdings.of(vault).rot_suspected.swap(false, Relaxed);
-            if suspected || Timestamp::now().since(holder.store.state(vault).scrubbed) >= period {
+            let (state, now) = (holder.store.state(vault), Timestamp::now());
+            // A clock that was set back must not postpone it.
+            let is_due = now.since(state.scrubbed) >= period || state.scrubbed > now;
+            if suspected || is_due || state.scrubbing.is_some() {
                 scrub(&holder, vault, &throttle).await?;
             }
         }
@@ -36,14 +42,15 @@ pub(super) async fn run(node: Arc<Node>, holder: Arc<Holder>) {
 }
 
 async fn scrub(holder: &Holder, vault: VaultId, throttle: &Throttle) -> Result<()> {
-    let (store, began, mut after) = (&holder.store, Timestamp::now(), None);
+    let (store, mut saved) = (&holder.store, Instant::now());
+    let (began, mut after) = store.state(vault).scrubbing.unzip();
+    let began = began.unwrap_or_else(Timestamp::now);
+    let save = |reached| store.run(move |store| store.set_scrubbed(vault, began, reached));
     loop {
         let page = store.run(move |store| store.shards(vault, after)).await?;
         after = page.last().copied();
         if after.is_none() {
-            return Ok(store
-                .run(move |store| store.set_scrubbed(vault, began))
-                .await?);
+            return Ok(save(None).await?);
         }
         for name in page {
             // Each block is authenticated under the storage key, so reading it is checking it.
@@ -55,7 +62,15 @@ async fn scrub(holder: &Holder, vault: VaultId, throttle: &Throttle) -> Result<(
                 Err(StoreError::Denied(Denial::Damaged | Denial::Lacking)) => {
                     holder.holdings.repair_soon()
                 }
+                // One file that cannot be opened must not shield all those after it.
+                Err(StoreError::Disk(why)) => {
+                    tracing::warn!(?vault, stripe = ?name.stripe, "cannot scrub a shard: {why}")
+                }
                 Err(error) => return Err(error.into()),
+            }
+            if saved.elapsed() >= BOOKMARK {
+                save(Some(name)).await?;
+                saved = Instant::now();
             }
         }
     }

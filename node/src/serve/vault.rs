@@ -4,12 +4,12 @@ use std::{ops::Range, sync::Arc};
 
 use bytes::Bytes;
 use shardkeep_protocol::{
+    custody::{self, Fence, Matter},
     fact::Subject,
     id::{RecordId, StripeId, VaultId},
     limits::{BLOCK, CALL_DEADLINE, MAX_SHARD},
     log::Record,
     placement::Placement,
-    quorum::{self, Fence},
     signed::Signed,
     wire::{Denial, Reply, VaultOp, VaultReply, VaultStatus},
 };
@@ -18,7 +18,6 @@ use tokio::sync::OwnedSemaphorePermit;
 use super::{Server, Signer, authority::authorise, bounded};
 use crate::{
     node::Holder,
-    repair,
     store::{Cursor, ShardName, Source},
 };
 
@@ -35,22 +34,21 @@ impl AsRef<[u8]> for Outgoing {
 }
 
 impl Server {
-    /// The placement, if `epoch` is its epoch. A shard is the same at every epoch, so a read that
-    /// was under way when its node was replaced still completes.
+    /// The placement, if a request made at `epoch` passes the fence.
     fn placement(
         &self,
         vault: VaultId,
         epoch: u64,
-        reading: bool,
+        matter: Matter,
     ) -> Result<Arc<Placement>, Denial> {
         let directory = self.node.session.directory();
         let placement = directory.placement(vault).ok_or(Denial::Behind)?;
-        match quorum::fence(placement.epoch, epoch) {
+        match custody::fence(placement.epoch, epoch, matter) {
             Fence::NodeBehind => Err(Denial::Behind),
-            Fence::CallerBehind if !reading => Err(directory
+            Fence::CallerBehind => Err(directory
                 .news_of(Subject::Vault(vault))
                 .map_or(Denial::Behind, |n| Denial::Moved(n.into()))),
-            _ => Ok(placement),
+            Fence::Open => Ok(placement),
         }
     }
 
@@ -68,7 +66,11 @@ impl Server {
             .get()
             .filter(|_| node.membership.is_admitted())
             .ok_or(Denial::NotAdmitted)?;
-        let placement = self.placement(vault, epoch, matches!(op, VaultOp::GetShard { .. }))?;
+        let matter = match op {
+            VaultOp::GetShard { .. } => Matter::ShardRead,
+            _ => Matter::Vote,
+        };
+        let placement = self.placement(vault, epoch, matter)?;
         // Taken before the log is read, so that it never vouches for more than the reply holds.
         let (store, standing) = (&holder.store, holder.store.standing(vault));
         if !placement.sources().contains(&holder.id) {
@@ -106,7 +108,7 @@ impl Server {
                 let reply = append(holder, placement, records, Source::User(user)).await?;
                 // A new holder may have read this log while the records were being written. The
                 // receipt stands only if none can have, which the unchanged epoch shows.
-                self.placement(vault, epoch, false)?;
+                self.placement(vault, epoch, Matter::Vote)?;
                 reply
             }
             VaultOp::Holdings { stripes } => {
@@ -136,6 +138,10 @@ impl Server {
                 VaultReply::Status(status(holder, &placement, heads).await?)
             }
         };
+        // A replaced holder may have erased the log meanwhile.
+        if store.standing(vault).synced < standing.synced {
+            return Err(Denial::NotHolder);
+        }
         Ok((Reply::Vault { standing, reply }, Bytes::new()))
     }
 
@@ -153,6 +159,7 @@ impl Server {
         )
         .await;
         let _memory = memory.ok().and_then(Result::ok).ok_or(Denial::Busy)?;
+        let damaged = holder.store.damaged(vault);
         match holder
             .store
             .run(move |store| store.get(vault, name, Some(&blocks)))
@@ -164,7 +171,8 @@ impl Server {
                 Bytes::from_owner(Outgoing { data, _memory }),
             )),
             Err(denial) => {
-                if matches!(denial, Denial::Damaged) {
+                // Damage that is known already must not set off one scrub after another.
+                if holder.store.damaged(vault) > damaged {
                     holder.holdings.suspect_rot(vault);
                 }
                 Err(denial)
@@ -225,11 +233,13 @@ async fn status(
     }
     let (repair_read, repair_written) = holding.repair_totals();
     Ok(VaultStatus {
-        current: missing.is_empty() && state.slots == repair::slots_of(placement, holder.id),
+        current: missing.is_empty() && state.slots == custody::slots_of(placement, holder.id),
         stripes: state.stripes,
         lacking: state.lacking,
         bytes: state.bytes,
         repair_read,
         repair_written,
+        damaged: state.damaged,
+        scrubbed: state.scrubbed,
     })
 }

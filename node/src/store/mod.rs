@@ -93,8 +93,13 @@ pub struct VaultState {
     pub stripes: u64,
     pub lacking: u64,
     pub bytes: u64,
+    /// The shards that have been found damaged.
+    pub damaged: u64,
+    /// When the last complete scrub began.
     pub scrubbed: Timestamp,
     pub trash: trash::TrashState,
+    /// When the scrub that is under way began, and the last shard that it is known to have read.
+    pub scrubbing: Option<(Timestamp, ShardName)>,
 }
 
 impl Default for VaultState {
@@ -109,8 +114,10 @@ impl Default for VaultState {
             stripes: 0,
             lacking: 0,
             bytes: 0,
+            damaged: 0,
             scrubbed,
             trash: trash::TrashState::default(),
+            scrubbing: None,
         }
     }
 }
@@ -133,6 +140,7 @@ pub struct Store {
 
 impl Store {
     pub fn open(root: &Path, key: Secret, limits: &StorageConfig) -> Result<Self> {
+        space::make_room(root);
         let incoming = root.join(folder::INCOMING);
         unless_missing(fs::remove_dir_all(&incoming)).at(&incoming)?;
         file::create_private_folder(&incoming)?;
@@ -228,6 +236,11 @@ impl Store {
         self.states.read().get(&vault).cloned().unwrap_or_default()
     }
 
+    /// How many of the vault's shards have been found damaged.
+    pub fn damaged(&self, vault: VaultId) -> u64 {
+        self.states.read().get(&vault).map_or(0, |s| s.damaged)
+    }
+
     pub fn standing(&self, vault: VaultId) -> Standing {
         let synced = self
             .states
@@ -255,6 +268,7 @@ impl Store {
         vault: VaultId,
         work: impl FnOnce(&Writer, &mut VaultState) -> Result<T>,
     ) -> Result<T> {
+        space::make_room(&self.root);
         let mut state = self.state(vault);
         let outcome = self.index.write(|writer| {
             let value = work(writer, &mut state)?;

@@ -11,6 +11,7 @@ use std::{
 };
 
 use parking_lot::Mutex;
+use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 use shardkeep_protocol::{
     file::{self, At},
@@ -245,7 +246,11 @@ impl Store {
             self.index
                 .read(|reader| reader.contains(Table::Shards, &name.key(vault)))
         };
-        let unreadable = error.raw_os_error() == Some(rustix::io::Errno::IO.raw_os_error());
+        // A bad sector, or a file system's own checksum.
+        let unreadable = matches!(
+            Errno::from_io_error(&error),
+            Some(Errno::IO | Errno::BADMSG | Errno::UCLEAN)
+        );
         match error.kind() {
             io::ErrorKind::InvalidInput => return Err(Denial::malformed(error).into()),
             io::ErrorKind::NotFound if !listed()? => return Err(Denial::Lacking.into()),
@@ -258,6 +263,7 @@ impl Store {
         if listed()? {
             tracing::warn!(?vault, stripe = ?name.stripe, name.slot, "a shard is damaged: {error}");
             self.change(vault, |writer, state| {
+                state.damaged += 1;
                 enter(writer, state, vault, name, None)
             })?;
         }
@@ -309,9 +315,18 @@ impl Store {
         Ok(unless_missing(fs::remove_file(&path)).at(&path)?)
     }
 
-    pub fn set_scrubbed(&self, vault: VaultId, at: Timestamp) -> Result<()> {
+    /// Records how far the scrub that `began` has got: to the shard `reached`, or else to the end.
+    pub fn set_scrubbed(
+        &self,
+        vault: VaultId,
+        began: Timestamp,
+        reached: Option<ShardName>,
+    ) -> Result<()> {
         self.change(vault, |_, state| {
-            state.scrubbed = at;
+            state.scrubbing = reached.map(|name| (began, name));
+            if reached.is_none() {
+                state.scrubbed = began;
+            }
             Ok(())
         })
     }

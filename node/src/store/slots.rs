@@ -162,8 +162,12 @@ impl Store {
     }
 
     fn erase_vault(&self, vault: VaultId) -> Result<()> {
-        // It stops speaking for its old slots first. The arrival numbers go on, because other
-        // nodes keep cursors into them.
+        // It stops speaking for its old slots before any answer can come from an empty log.
+        self.change(vault, |_, state| {
+            state.synced = 0;
+            Ok(())
+        })?;
+        // The arrival numbers go on, because other nodes keep cursors into them.
         self.change(vault, |writer, state| {
             *state = VaultState {
                 synced: 0,

@@ -1,11 +1,12 @@
 //! Whether there is room for more shards, and if not, the real reason.
 //!
 //! Shards leave a reserve free so that the log can go on. In case something else fills the disk, a
-//! ballast file is given up at the first failed write.
+//! ballast file is given up before the index would run out of room.
 
 use std::{
     fs::{self, File},
     io,
+    path::Path,
 };
 
 use bytesize::ByteSize;
@@ -24,6 +25,15 @@ pub struct Room {
     pub free: u64,
     /// Why the node takes no new shards, if it does not.
     pub unready: Option<String>,
+}
+
+/// Gives up the ballast if the disk is all but full.
+pub(super) fn make_room(root: &Path) {
+    let is_tight = rustix::fs::statvfs(root)
+        .is_ok_and(|disk| disk.f_bavail.saturating_mul(disk.f_frsize) < BALLAST_SIZE / 2);
+    if is_tight {
+        let _ = fs::remove_file(root.join(BALLAST));
+    }
 }
 
 impl Store {
@@ -61,6 +71,8 @@ impl Store {
             && file::replace(&self.root.join(INCOMING).join("trial"), &[0; 4096], 0o600).is_ok()
         {
             *self.failure.lock() = None;
+        }
+        if self.failure.lock().is_none() && !self.root.join(BALLAST).exists() {
             self.lay_ballast();
         }
         let (free, limit) = self.free();
@@ -105,7 +117,7 @@ impl Store {
     }
 
     pub(super) fn lay_ballast(&self) {
-        if self.free().0 > BALLAST_SIZE
+        if self.free().0 > 2 * BALLAST_SIZE
             && let Ok(ballast) = File::create(self.root.join(BALLAST))
         {
             let _ = rustix::fs::fallocate(&ballast, FallocateFlags::empty(), 0, BALLAST_SIZE);

@@ -1,7 +1,8 @@
 //! Getting parts of a stripe's shards, for a reader or for repair.
 //!
 //! Each part is first asked of the node that holds it. If one fails or is late, the same columns of
-//! any k shards are fetched instead and decoded. Every byte is checked before it is used.
+//! any k shards are fetched instead and decoded. Every byte is checked before it is used. If damage
+//! leaves too few whole shards, the columns are halved until k shards are good in each part.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -45,6 +46,21 @@ pub struct Shortfall {
     pub found: usize,
     pub needed: usize,
     pub faults: Faults,
+}
+
+impl Shortfall {
+    /// Whether some of the shards that failed may have good blocks.
+    fn is_worth_halving(&self) -> bool {
+        let mut faults = self.faults.0.values();
+        faults.any(|fault| matches!(fault, CallError::Denied(Denial::Damaged)))
+    }
+}
+
+/// The blocks that span all that is wanted.
+fn span(wanted: &[(usize, Range<u32>)]) -> Range<u32> {
+    let blocks = || wanted.iter().map(|(_, blocks)| blocks);
+    let start = blocks().map(|blocks| blocks.start).min();
+    start.unwrap_or(0)..blocks().map(|blocks| blocks.end).max().unwrap_or(0)
 }
 
 /// One place to get one shard.
@@ -169,27 +185,56 @@ impl Session {
         stripe: &StripeRef,
         wanted: &[(usize, Range<u32>)],
     ) -> Result<(Vec<Bytes>, usize), Shortfall> {
-        let code = placement.code();
-        let start = wanted
-            .iter()
-            .map(|(_, blocks)| blocks.start)
-            .min()
-            .unwrap_or(0);
-        let end = wanted
-            .iter()
-            .map(|(_, blocks)| blocks.end)
-            .max()
-            .unwrap_or(0);
-        let sources = sources(placement, stripe);
+        let (mut parts, mut fetched) = (vec![Vec::<Bytes>::new(); wanted.len()], 0);
+        let (mut waiting, mut dead) = (vec![span(wanted)], Faults::default());
+        while let Some(columns) = waiting.pop() {
+            let overlap = |(number, (index, blocks)): (usize, &(usize, Range<u32>))| {
+                let blocks = blocks.start.max(columns.start)..blocks.end.min(columns.end);
+                (!blocks.is_empty()).then_some((number, (*index, blocks)))
+            };
+            let (numbers, within): (Vec<_>, Vec<_>) =
+                wanted.iter().enumerate().filter_map(overlap).unzip();
+            match self.gather_whole(placement, stripe, &within, &dead).await {
+                Ok((found, size)) => {
+                    fetched += size;
+                    for (number, part) in numbers.into_iter().zip(found) {
+                        parts[number].push(part);
+                    }
+                }
+                Err(shortfall) if columns.len() > 1 && shortfall.is_worth_halving() => {
+                    // An unreachable node costs one wait, and not one for each part.
+                    dead = shortfall.faults;
+                    dead.0.retain(|_, fault| matches!(fault, CallError::Net(_)));
+                    let middle = columns.start.midpoint(columns.end);
+                    waiting.extend([middle..columns.end, columns.start..middle]);
+                }
+                Err(shortfall) => return Err(shortfall),
+            }
+        }
+        let join = |part: Vec<Bytes>| match <[Bytes; 1]>::try_from(part) {
+            Ok([whole]) => whole,
+            Err(pieces) => pieces.concat().into(),
+        };
+        Ok((parts.into_iter().map(join).collect(), fetched))
+    }
+
+    async fn gather_whole(
+        &self,
+        placement: &Placement,
+        stripe: &StripeRef,
+        wanted: &[(usize, Range<u32>)],
+        dead: &Faults,
+    ) -> Result<(Vec<Bytes>, usize), Shortfall> {
+        let (code, mut sources) = (placement.code(), sources(placement, stripe));
+        sources.retain(|source| !dead.0.contains_key(&source.node));
         let mut plan = Gather {
             needed: code.data(),
             wanted,
-            columns: start..end,
+            columns: span(wanted),
             sources,
             fetches: Vec::new(),
         };
-        let (mut pending, mut faults, mut fetched) =
-            (FuturesUnordered::new(), Faults::default(), 0);
+        let (mut pending, mut faults, mut fetched) = (FuturesUnordered::new(), dead.clone(), 0);
         loop {
             if let Some(parts) = plan.direct() {
                 return Ok((parts, fetched));

@@ -9,6 +9,7 @@ use crate::{
     log::Record,
     signed::Signed,
     stripe::{ShardProof, Stripe},
+    time::Timestamp,
 };
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -91,4 +92,8 @@ pub struct VaultStatus {
     /// What repair has fetched and stored for this vault since the node started.
     pub repair_read: u64,
     pub repair_written: u64,
+    /// The shards that it has ever found damaged.
+    pub damaged: u64,
+    /// When its last complete scrub began.
+    pub scrubbed: Timestamp,
 }
