@@ -43,6 +43,12 @@ pub enum Error {
         faults: Faults,
         sent: bool,
     },
+    #[error(
+        "the change needs data that the nodes no longer hold, as happens when a prune has erased it meanwhile; run the command again"
+    )]
+    Erased,
+    #[error("the change was made, but could not be checked against a racing prune: {0}")]
+    Unconfirmed(Box<Error>),
     #[error("the vault holds {0}")]
     Corrupt(String),
     #[error(transparent)]

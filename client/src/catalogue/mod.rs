@@ -3,7 +3,9 @@
 //! It is the newest checkpoint's tree with the updates of the commits since laid over it. The tree
 //! has two ranges of keys: the current versions of each path, and the versions that were replaced.
 
+mod commit;
 mod path;
+mod prune;
 mod transaction;
 mod tree;
 mod version;
@@ -15,11 +17,17 @@ use std::{
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
-use shardkeep_protocol::{codec, id::VersionId, log::Checked};
+use shardkeep_protocol::{
+    codec,
+    id::{Nonce, VersionId},
+    log::Checked,
+    time::Timestamp,
+};
 
 use self::tree::{Edit, Page, Tree};
 pub use self::{
     path::VaultPath,
+    prune::{Pruned, Retention},
     transaction::Transaction,
     version::{Attributes, Entry, Item, Update, Version},
 };
@@ -30,12 +38,23 @@ const REPLACED: u8 = 1;
 
 /// What a commit holds under encryption. A checkpoint keeps its updates too: when two race, readers
 /// take the tree of one and the updates of the other.
-#[derive(Serialize, Deserialize)]
+#[derive(Default, Serialize, Deserialize)]
 struct Change {
     updates: Vec<Update>,
     /// More updates, when they are too many to travel in the commit.
     spilled: Option<Content>,
     root: Option<Page>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    upload: Option<Upload>,
+}
+
+/// Ties together the commits of a change that takes several, so that a prune can tell the stripes
+/// of one that is under way from those of one that is over.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+struct Upload {
+    id: Nonce,
+    /// The writer's clock, in every commit but the last.
+    unfinished: Option<Timestamp>,
 }
 
 fn current_key(path: &VaultPath) -> Bytes {
@@ -52,6 +71,14 @@ fn replaced_key(path: &VaultPath, version: &Version) -> Bytes {
     [&replaced_prefix(path)[..], &age, version.id.as_bytes()]
         .concat()
         .into()
+}
+
+fn replaced_path(key: &[u8]) -> Result<VaultPath> {
+    let suffix = 1 + size_of::<u64>() + size_of::<VersionId>();
+    VaultPath::from_key(
+        key.get(1..key.len().saturating_sub(suffix))
+            .unwrap_or_default(),
+    )
 }
 
 /// The catalogue at one moment.
@@ -167,7 +194,7 @@ impl Catalogue {
     /// A folder that was deleted while somebody wrote into it lives on, so that their file shows.
     async fn if_alive(&self, mut item: Item) -> Result<Option<Item>> {
         match item.entry() {
-            Entry::Deleted { folder: true } => {
+            Entry::Deleted { folder: true, .. } => {
                 let mut below = self.walk(&item.path, true);
                 while let Some(page) = below.next_raw().await? {
                     if page.iter().any(|item| !item.entry().is_deleted()) {
@@ -223,12 +250,9 @@ impl Catalogue {
         for (key, updates) in &self.tail {
             let mut current = self.tree.get(key).await?;
             for version in self.replay(key, &mut current) {
-                edits.insert(
-                    replaced_key(&updates[0].path, &version),
-                    Some(vec![version]),
-                );
+                edits.insert(replaced_key(&updates[0].path, &version), vec![version]);
             }
-            edits.insert(key.clone(), Some(current));
+            edits.insert(key.clone(), current);
         }
         Ok(edits.into_iter().collect())
     }

@@ -1,17 +1,25 @@
 //! Changing a vault: stripes go first, then the commit that makes them and the new versions real.
 //! Until that commit, readers see the old state.
 
+use std::{collections::BTreeSet, sync::Arc};
+
 use shardkeep_protocol::{
     codec,
-    id::VersionId,
+    id::{Nonce, VersionId},
     limits::{MAX_PARENTS, MAX_RECORD},
-    log::{Commit, RecordBody, Right},
-    stripe::Stripe,
+    log::{Claims, Right},
+    stripe::{Stripe, StripeRef},
     time::Timestamp,
 };
 
-use super::{Attributes, Catalogue, Change, Entry, Item, Update, VaultPath, Version};
-use crate::{Error, Result, Vault, content::Packer};
+use super::{
+    Attributes, Catalogue, Change, Entry, Item, Update, Upload, VaultPath, Version, commit::Draft,
+};
+use crate::{
+    Error, Result, Vault,
+    content::{Extent, Packer},
+    vault::View,
+};
 
 /// Updates that are held back for one commit. A larger change takes several, to bound memory.
 const MAX_UPDATES: usize = 32_768;
@@ -30,6 +38,11 @@ pub struct Transaction {
     pub(crate) packer: Packer,
     updates: Vec<Update>,
     size: usize,
+    /// The generation of the catalogue that it draws on.
+    basis: u64,
+    removal: u64,
+    /// Set once the coming commit has had others go ahead of it.
+    upload: Option<Nonce>,
 }
 
 impl Vault {
@@ -39,17 +52,24 @@ impl Vault {
         if self.right() < Some(Right::Write) {
             return Err(Error::NoAccess("write to"));
         }
-        let change = Transaction {
-            vault: self.clone(),
-            packer: Packer::new(self.clone()),
-            updates: Vec::new(),
-            size: 0,
-        };
+        let change = Transaction::new(self, &view);
         Ok((Catalogue::at(self, view).await?, change))
     }
 }
 
 impl Transaction {
+    pub(super) fn new(vault: &Vault, view: &View) -> Self {
+        Self {
+            vault: vault.clone(),
+            packer: Packer::new(vault.clone()),
+            updates: Vec::new(),
+            size: 0,
+            basis: view.generation(),
+            removal: rand::random(),
+            upload: None,
+        }
+    }
+
     /// Makes `entry` the next version of `path`. `seen` is what the catalogue has there; a version
     /// that somebody else writes meanwhile survives beside this one.
     pub fn set(&mut self, path: VaultPath, seen: Option<&Item>, entry: Entry) {
@@ -83,6 +103,7 @@ impl Transaction {
             Some(item),
             Entry::Deleted {
                 folder: item.entry().is_folder(),
+                removal: self.removal,
             },
         );
     }
@@ -117,12 +138,13 @@ impl Transaction {
     pub(crate) async fn secure_stripes(&mut self) -> Result<()> {
         while self.packer.stored().len() >= MAX_STRIPES {
             let stripes = self.packer.stored().drain(..MAX_STRIPES).collect();
-            let change = Change {
-                updates: vec![],
-                spilled: None,
-                root: None,
+            let draft = Draft {
+                stripes,
+                claims: Claims::default(),
+                change: unfinished(*self.upload.get_or_insert_with(Nonce::random)),
             };
-            self.write(&*self.vault.read_log().await?, stripes, &change)
+            self.vault
+                .commit_on(&*self.vault.read_log().await?, draft)
                 .await?;
         }
         Ok(())
@@ -150,8 +172,9 @@ impl Transaction {
         }
         self.packer.finish().await?;
         self.secure_stripes().await?;
-        // Read again, however long the upload took, so that the commit's parents are recent.
-        let view = self.vault.read_log().await?;
+        let contents = updates.iter().filter_map(|u| u.version.entry.content());
+        let mut extents: Vec<_> = contents.flat_map(|content| content.0.clone()).collect();
+        let view = self.rebase(&extents).await?;
         let encoded = codec::encode(&updates);
         let frontier = &view.frontier;
         let tail_bytes = frontier
@@ -168,11 +191,7 @@ impl Transaction {
             ),
             false => (false, MAX_RECORD / 2),
         };
-        let mut change = Change {
-            updates: vec![],
-            spilled: None,
-            root: None,
-        };
+        let mut change = Change::default();
         if encoded.len() > max_inline {
             change.spilled = Some(self.packer.bytes(&encoded).await?);
         } else {
@@ -188,33 +207,84 @@ impl Transaction {
         }
         if let Some(spilled) = &mut change.spilled {
             self.packer.resolve(&mut spilled.0).await?;
+            extents.extend(spilled.0.iter().cloned());
         }
-        self.packer.finish().await?;
-        self.secure_stripes().await?;
-        let stripes = std::mem::take(self.packer.stored());
-        self.write(&view, stripes, &change).await
+        let mut draft = self.conclude().await?;
+        draft.change = Change {
+            upload: draft.change.upload,
+            ..change
+        };
+        self.write(&view, draft, &extents).await
     }
 
-    async fn write(
-        &self,
-        view: &crate::vault::View,
-        stripes: Vec<Stripe>,
-        change: &Change,
-    ) -> Result<()> {
-        let (key, secret) = self.vault.current_key()?;
-        let sealed = secret.seal(
-            self.vault.client().keys().id().as_bytes(),
-            &codec::encode(change),
-        );
-        let commit = Commit {
-            parents: view.heads().into_iter().rev().take(MAX_PARENTS).collect(),
-            height: view.height() + 1,
-            stripes,
-            claims: Default::default(),
-            checkpoint: change.root.is_some(),
-            key,
-            change: sealed.into(),
+    /// Stores what is left to store, and returns a commit of the stripes that are in none yet.
+    pub(super) async fn conclude(&mut self) -> Result<Draft> {
+        self.packer.finish().await?;
+        self.secure_stripes().await?;
+        let mut draft = Draft {
+            stripes: std::mem::take(self.packer.stored()),
+            ..Draft::default()
         };
-        self.vault.append_to(view, RecordBody::Commit(commit)).await
+        draft.change.upload = self.upload.take().map(|id| Upload {
+            id,
+            unfinished: None,
+        });
+        Ok(draft)
     }
+
+    /// Reads the log again, however long the upload took, so that the commit's parents are recent.
+    /// If a prune has come between, what `extents` borrow is claimed first.
+    async fn rebase(&mut self, extents: &[Extent]) -> Result<Arc<View>> {
+        let (mut view, mut claimed_in) = (self.vault.read_log().await?, self.basis);
+        while view.generation() != claimed_in {
+            claimed_in = view.generation();
+            let stripes = borrowed(&self.vault, extents, self.packer.stored()).await?;
+            let id = *self.upload.get_or_insert_with(Nonce::random);
+            view = self.vault.claim(view, &stripes, || unfinished(id)).await?;
+        }
+        Ok(view)
+    }
+
+    /// Commits `draft`, whose updates use `extents`, and claims what it borrows if a prune raced it.
+    async fn write(&self, view: &View, mut draft: Draft, extents: &[Extent]) -> Result<()> {
+        let (vault, own) = (&self.vault, draft.stripes.clone());
+        let own_ids: BTreeSet<_> = own.iter().map(Stripe::id).collect();
+        let borrows =
+            (extents.iter()).any(|e| e.level > 0 || !own_ids.contains(&e.piece.stripe.id));
+        draft.claims.borrows = borrows;
+        let id = vault.commit_on(view, draft).await?;
+        if !borrows {
+            return Ok(());
+        }
+        let secure = async {
+            let after = vault.read_log().await?;
+            if after.generation() == view.generation() {
+                return Ok(());
+            }
+            let stripes = borrowed(vault, extents, &own).await?;
+            vault.claim(after, &stripes, Change::default).await?;
+            let settled = Claims {
+                settles: vec![id],
+                ..Claims::default()
+            };
+            vault.commit_claims(settled).await
+        };
+        secure.await.map_err(|why| Error::Unconfirmed(why.into()))
+    }
+}
+
+fn unfinished(id: Nonce) -> Change {
+    let unfinished = Some(Timestamp::now());
+    Change {
+        upload: Some(Upload { id, unfinished }),
+        ..Change::default()
+    }
+}
+
+/// The stripes that `extents` use, other than `own`.
+async fn borrowed(vault: &Vault, extents: &[Extent], own: &[Stripe]) -> Result<Vec<StripeRef>> {
+    let mut stripes = vault.usage(extents).await?.stripes();
+    own.iter()
+        .for_each(|stripe| _ = stripes.remove(&stripe.reference()));
+    Ok(stripes.into_keys().collect())
 }

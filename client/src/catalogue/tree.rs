@@ -57,8 +57,8 @@ pub(super) struct Tree {
     cache: Mutex<HashMap<Digest, Arc<Page>>>,
 }
 
-/// A change to one key. `None` removes it.
-pub(super) type Edit = (Bytes, Option<Value>);
+/// A key and its new value. Only a prune removes keys, and it builds a new tree.
+pub(super) type Edit = (Bytes, Value);
 
 /// A page that a batch of edits touches.
 struct Touched {
@@ -158,6 +158,30 @@ impl Tree {
                 .take(AT_ONCE)
                 .map(|(_, child)| self.load(Some(child)));
             pages = futures::future::try_join_all(loads).await?;
+        }
+        Err(too_deep())
+    }
+
+    /// Every entry, and where each page but the root is stored.
+    pub(super) async fn everything(&self) -> Result<(Vec<(Bytes, Value)>, Vec<Content>)> {
+        let (mut level, mut entries, mut stored) = (vec![None], Vec::new(), Vec::new());
+        for _ in 0..MAX_DEPTH {
+            let loads = std::mem::take(&mut level)
+                .into_iter()
+                .map(|page| self.load(page));
+            let mut pages = stream::iter(loads).buffered(AT_ONCE);
+            while let Some(page) = pages.try_next().await? {
+                match &*page {
+                    Page::Leaf(held) => entries.extend(held.iter().cloned()),
+                    Page::Inner(children) => {
+                        level.extend(children.iter().map(|(_, child)| Some(child.clone())));
+                    }
+                }
+            }
+            if level.is_empty() {
+                return Ok((entries, stored));
+            }
+            stored.extend(level.iter().flatten().cloned());
         }
         Err(too_deep())
     }
@@ -268,12 +292,7 @@ fn touched_below(level: &[Touched], pages: &[Arc<Page>], edits: &[Edit]) -> Opti
 
 fn merge(entries: &[(Bytes, Value)], edits: &[Edit]) -> Vec<(Bytes, Value)> {
     let mut merged: std::collections::BTreeMap<_, _> = entries.iter().cloned().collect();
-    for (key, value) in edits {
-        match value {
-            Some(value) => merged.insert(key.clone(), value.clone()),
-            None => merged.remove(key),
-        };
-    }
+    merged.extend(edits.iter().cloned());
     merged.into_iter().collect()
 }
 

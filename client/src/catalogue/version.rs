@@ -40,7 +40,12 @@ pub enum Entry {
     #[serde(rename = "l")]
     Symlink(Attributes, Bytes),
     #[serde(rename = "x")]
-    Deleted { folder: bool },
+    Deleted {
+        folder: bool,
+        /// The same for all that one command removed, so that they can come back together.
+        #[serde(rename = "r")]
+        removal: u64,
+    },
 }
 
 impl Entry {
@@ -50,6 +55,13 @@ impl Entry {
 
     pub fn is_deleted(&self) -> bool {
         matches!(self, Self::Deleted { .. })
+    }
+
+    pub(crate) fn removal(&self) -> Option<u64> {
+        match self {
+            Self::Deleted { removal, .. } => Some(*removal),
+            _ => None,
+        }
     }
 
     pub fn content(&self) -> Option<&Content> {
@@ -94,6 +106,11 @@ pub struct Version {
 }
 
 impl Version {
+    /// Whether, as a rival, it holds something that the winner does not. Two folders do not conflict.
+    pub fn conflicts(&self) -> bool {
+        !self.entry.is_folder() && !self.entry.is_deleted()
+    }
+
     /// Among concurrent versions the greatest wins. Whatever keeps more in sight ranks higher: a
     /// folder over a file, and either over a deletion.
     pub(super) fn rank(&self) -> impl Ord + use<> {
@@ -154,10 +171,7 @@ impl Item {
         &self.version.entry
     }
 
-    /// Whether a rival holds something that the winner does not. Two folders do not conflict.
     pub fn is_conflict(&self) -> bool {
-        self.rivals
-            .iter()
-            .any(|rival| !rival.entry.is_folder() && !rival.entry.is_deleted())
+        self.rivals.iter().any(Version::conflicts)
     }
 }

@@ -151,7 +151,7 @@ async fn ls(
 }
 
 /// Adds `bytes` under `key`. JSON cannot hold what is not UTF-8, so that also comes as hexadecimal.
-fn add_bytes(object: &mut Value, key: &str, bytes: &[u8]) {
+pub(super) fn add_bytes(object: &mut Value, key: &str, bytes: &[u8]) {
     object[key] = String::from_utf8_lossy(bytes).into();
     if str::from_utf8(bytes).is_err() {
         object[format!("{key}_hex")] = hex::encode(bytes).into();
@@ -199,7 +199,7 @@ async fn versions(vault: &Vault, path: &VaultPath, json: bool) -> Result<()> {
     ensure!(!current.is_empty(), Error::NotFound(path.clone()));
     let state = |index: usize| match index {
         0 => "current",
-        _ if index < current.len() => "conflict",
+        _ if current.get(index).is_some_and(Version::conflicts) => "conflict",
         _ => "",
     };
     let all = current.iter().chain(&replaced).enumerate();

@@ -1,6 +1,7 @@
 //! The commands, their arguments, and all that they print.
 
 mod browse;
+mod edit;
 mod evidence;
 mod identity;
 mod location;
@@ -48,6 +49,8 @@ enum Command {
     #[command(flatten)]
     Browse(browse::Command),
     #[command(flatten)]
+    Edit(edit::Command),
+    #[command(flatten)]
     Share(share::Command),
     #[command(flatten)]
     Operator(operator::Command),
@@ -64,6 +67,7 @@ pub fn run(Cli { json, command }: Cli) -> Result<()> {
             Command::Vault(command) => vault::run(command, json).await,
             Command::Transfer(command) => transfer::run(command, json).await,
             Command::Browse(command) => browse::run(command, json).await,
+            Command::Edit(command) => edit::run(command, json).await,
             Command::Evidence(command) => evidence::run(command),
             Command::Share(command) => share::run(command, json).await,
             Command::Operator(command) => operator::run(command, json).await,

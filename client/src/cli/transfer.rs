@@ -13,13 +13,15 @@ use std::{
 use anyhow::{Context, Result, ensure};
 use bytesize::ByteSize;
 use clap::Subcommand;
+use serde_json::json;
 use shardkeep::{
     catalogue::VaultPath,
-    transfer::{self, Progress, Totals},
+    transfer::{self, Progress, PutOptions, Step, Totals},
 };
 use shardkeep_protocol::{file::At, id::VersionId};
 
 use super::{
+    browse::add_bytes,
     interruptible,
     location::Location,
     output::{self, Meter, counted},
@@ -34,6 +36,7 @@ pub enum Command {
 Examples:
   shardkeep put report.pdf docs:2026/
   shardkeep put ~/Pictures photos:home
+  shardkeep put src backups:src --delete --exclude '*.o' --exclude /target/
   tar c src | shardkeep put - backups:src.tar")]
     Put {
         /// A file or folder, or - for stdin
@@ -41,6 +44,15 @@ Examples:
         source: PathBuf,
         #[arg(value_name = "VAULT:PATH")]
         target: Location,
+        /// Remove what the target folder has and the source does not
+        #[arg(long)]
+        delete: bool,
+        /// List what would be stored and removed, and change nothing
+        #[arg(short = 'n', long)]
+        dry_run: bool,
+        /// Neither store nor remove what matches, by rsync's rules
+        #[arg(long, value_name = "PATTERN")]
+        exclude: Vec<String>,
     },
     /// Fetch a file or folder
     #[command(
@@ -77,22 +89,23 @@ Examples:
 
 pub async fn run(command: Command, json: bool) -> Result<()> {
     match command {
-        Command::Put { source, target } => {
-            let totals = put(&source, &target).await?;
-            let Totals {
-                files,
-                bytes,
-                unchanged,
-                sent,
-                ..
-            } = totals;
-            let text = format!(
-                "stored {} ({}); sent {}, {unchanged} unchanged",
-                counted(files, "file"),
-                ByteSize(bytes),
-                ByteSize(sent)
-            );
-            conclude(totals, text, json)
+        Command::Put {
+            source,
+            target,
+            delete,
+            dry_run,
+            exclude,
+        } => {
+            let mut options = PutOptions {
+                delete,
+                dry_run,
+                ..PutOptions::default()
+            };
+            for pattern in &exclude {
+                options.excludes.add(pattern)?;
+            }
+            let (totals, steps) = put(&source, &target, &options).await?;
+            report_put(totals, dry_run.then_some(&steps[..]), json)
         }
         Command::Get {
             source,
@@ -131,12 +144,50 @@ pub async fn run(command: Command, json: bool) -> Result<()> {
     }
 }
 
+/// `steps` are those of a dry run.
+fn report_put(totals: Totals, steps: Option<&[Step]>, json: bool) -> Result<()> {
+    let mut text = format!(
+        "stored {} ({}); sent {}, {} unchanged",
+        counted(totals.files, "file"),
+        ByteSize(totals.bytes),
+        ByteSize(totals.sent),
+        totals.unchanged
+    );
+    if totals.deleted > 0 {
+        text += &format!(", {} removed", totals.deleted);
+    }
+    let Some(steps) = steps else {
+        return conclude(totals, text, json);
+    };
+    let action = |step: &Step| if step.removes { "delete" } else { "put" };
+    if json {
+        let describe = |step: &Step| {
+            let mut object = json!({ "action": action(step) });
+            add_bytes(&mut object, "path", step.path.as_bytes());
+            object
+        };
+        let mut report = json!(totals);
+        report["changes"] = steps.iter().map(describe).collect();
+        output::json(&report)?;
+        return check(totals);
+    }
+    for step in steps {
+        let suffix = if step.is_folder { "/" } else { "" };
+        output::line(format!("{} {}{suffix}", action(step), step.path))?;
+    }
+    conclude(totals, format!("dry run: would have {text}"), false)
+}
+
 fn conclude(totals: Totals, text: String, json: bool) -> Result<()> {
     if json {
         output::json(&totals)?;
     } else {
         eprintln!("{text}");
     }
+    check(totals)
+}
+
+fn check(totals: Totals) -> Result<()> {
     ensure!(
         totals.failed == 0,
         "{} could not be transferred; see above",
@@ -145,22 +196,37 @@ fn conclude(totals: Totals, text: String, json: bool) -> Result<()> {
     Ok(())
 }
 
-async fn put(source: &Path, target: &Location) -> Result<Totals> {
+async fn put(
+    source: &Path,
+    target: &Location,
+    options: &PutOptions,
+) -> Result<(Totals, Vec<Step>)> {
     let path = put_target(source, target)?;
+    ensure!(
+        !options.dry_run || source.as_os_str() != "-",
+        "a dry run cannot read stdin"
+    );
     with_vault(&target.vault, async |vault| {
         let meter = Meter::start();
         if source.as_os_str() == "-" {
             vault
                 .put_stream(&mut io::stdin(), &path, &meter.progress)
                 .await?;
-            return Ok(meter.progress.totals());
+            return Ok((meter.progress.totals(), vec![]));
         }
         if meter.is_shown() {
             let (source, progress) = (source.to_owned(), meter.progress.clone());
-            std::thread::spawn(move || progress.total.store(transfer::size_of(&source), Relaxed));
+            let excludes = options.excludes.clone();
+            std::thread::spawn(move || {
+                progress
+                    .total
+                    .store(transfer::size_of(&source, &excludes), Relaxed)
+            });
         }
-        vault.put(source, &path, &meter.progress).await?;
-        Ok(meter.progress.totals())
+        let steps = vault
+            .put_with(source, &path, options, &meter.progress)
+            .await?;
+        Ok((meter.progress.totals(), steps))
     })
     .await
 }

@@ -4,14 +4,19 @@
 mod manifest;
 mod packer;
 mod reader;
+mod splice;
+mod usage;
 
 use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 use shardkeep_protocol::{cipher::Secret, id::Digest, stripe::StripeRef};
 
-pub(crate) use self::packer::{Label, Packer, Stored};
 pub use self::reader::Reader;
+pub(crate) use self::{
+    packer::{Label, Packer, Stored},
+    usage::Usage,
+};
 
 /// Field names are short because a catalogue holds millions of these.
 #[derive(Clone, Serialize, Deserialize)]

@@ -231,6 +231,14 @@ impl Packer {
         Ok(())
     }
 
+    /// Every stripe that it has written. Call it after [`Packer::finish`].
+    pub(crate) async fn written(&mut self) -> &[StripeRef] {
+        while let Some(coded) = self.coding.pop_front() {
+            self.resolved.extend(coded.await);
+        }
+        &self.resolved
+    }
+
     /// The stripes that are stored and wait for a commit.
     pub(crate) fn stored(&mut self) -> &mut Vec<Stripe> {
         &mut self.stored

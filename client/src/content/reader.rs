@@ -69,6 +69,15 @@ impl Reader {
             .split_to(limit.min(self.ready.len() as u64) as usize))
     }
 
+    /// The next `size` bytes.
+    pub(crate) async fn take_all(&mut self, size: u64) -> Result<Vec<u8>> {
+        let mut bytes = Vec::new();
+        while (bytes.len() as u64) < size {
+            bytes.extend_from_slice(&self.take(size - bytes.len() as u64).await?);
+        }
+        Ok(bytes)
+    }
+
     async fn fetch_ahead(&mut self) -> Result<()> {
         while self.fetches.len() < MAX_FETCHES
             && self.fetches.iter().map(|(size, _)| size).sum::<usize>() < WINDOW
@@ -218,17 +227,20 @@ impl Vault {
         Ok(extents)
     }
 
+    /// The bytes of `content`, whose size the caller has bounded.
+    pub(super) async fn read_all(&self, content: &Content) -> Result<Vec<u8>> {
+        let mut reader = Reader::new(self.clone());
+        reader.push(content.clone());
+        reader.take_all(content.size()).await
+    }
+
     /// Reads and decodes something that the catalogue stored as content.
     pub(crate) async fn read_object<T: DeserializeOwned>(&self, content: &Content) -> Result<T> {
         let size = content.size();
         if size > MAX_OBJECT {
             return Err(Error::corrupt("a catalogue page over the limit of 256 MiB"));
         }
-        let (mut reader, mut bytes) = (Reader::new(self.clone()), Vec::new());
-        reader.push(content.clone());
-        while (bytes.len() as u64) < size {
-            bytes.extend_from_slice(&reader.take(u64::MAX).await?);
-        }
+        let bytes = self.read_all(content).await?;
         codec::decode(&bytes)
             .map_err(|why| Error::corrupt(format!("an unreadable catalogue page: {why}")))
     }

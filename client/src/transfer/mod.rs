@@ -1,8 +1,13 @@
 //! Files and folders: into a vault, out of it, and within it.
 
+mod delta;
+mod edit;
+mod exclude;
 mod get;
+mod mirror;
 mod organise;
 mod put;
+mod restore;
 mod resume;
 mod source;
 mod target;
@@ -11,7 +16,35 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use serde::Serialize;
 
-pub use self::source::size_of;
+pub use self::{exclude::Excludes, source::size_of};
+use crate::catalogue::{Entry, VaultPath};
+
+#[derive(Clone, Default)]
+pub struct PutOptions {
+    /// Remove what the target folder has and the source does not.
+    pub delete: bool,
+    /// Change nothing, and return the steps that it would take.
+    pub dry_run: bool,
+    /// What is neither stored nor removed.
+    pub excludes: Excludes,
+}
+
+/// An entry that a `put` would store or remove.
+pub struct Step {
+    pub removes: bool,
+    pub path: VaultPath,
+    pub is_folder: bool,
+}
+
+impl Step {
+    fn new(removes: bool, path: &VaultPath, entry: &Entry) -> Self {
+        Self {
+            removes,
+            path: path.clone(),
+            is_folder: entry.is_folder(),
+        }
+    }
+}
 
 /// Something that a transfer left out and went on without.
 pub enum Notice {
@@ -30,6 +63,7 @@ pub struct Progress {
     sent: AtomicU64,
     files: AtomicU64,
     unchanged: AtomicU64,
+    deleted: AtomicU64,
     failed: AtomicU64,
     listener: Option<Box<dyn Fn(Notice) + Send + Sync>>,
 }
@@ -43,6 +77,8 @@ pub struct Totals {
     pub unchanged: u64,
     /// The file bytes that had to be encrypted and sent.
     pub sent: u64,
+    /// The entries that were removed.
+    pub deleted: u64,
     pub failed: u64,
 }
 
@@ -55,11 +91,12 @@ impl Progress {
     }
 
     pub fn totals(&self) -> Totals {
-        let [files, bytes, unchanged, sent, failed] = [
+        let [files, bytes, unchanged, sent, deleted, failed] = [
             &self.files,
             &self.done,
             &self.unchanged,
             &self.sent,
+            &self.deleted,
             &self.failed,
         ]
         .map(|count| count.load(Relaxed));
@@ -68,6 +105,7 @@ impl Progress {
             bytes,
             unchanged,
             sent,
+            deleted,
             failed,
         }
     }

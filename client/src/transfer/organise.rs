@@ -7,11 +7,7 @@ use crate::{
 
 impl Transaction {
     /// Deletes all that `folder` holds, and returns how many entries that was.
-    pub(super) async fn delete_below(
-        &mut self,
-        catalogue: &Catalogue,
-        folder: &VaultPath,
-    ) -> Result<u64> {
+    async fn delete_below(&mut self, catalogue: &Catalogue, folder: &VaultPath) -> Result<u64> {
         let (mut below, mut deleted) = (catalogue.walk(folder, true), 0);
         while let Some(items) = below.next().await? {
             items.iter().for_each(|item| self.delete(item));

@@ -2,7 +2,6 @@
 //! is not read, and a piece whose bytes are the same is used again.
 
 use std::{
-    collections::BTreeMap,
     fs::{self, OpenOptions},
     io::Read,
     os::unix::{
@@ -16,38 +15,60 @@ use rustix::fs::OFlags;
 use shardkeep_protocol::file::{At, FileError, show};
 
 use super::{
-    Notice, Progress, count,
-    resume::{Resume, label_of},
+    Notice, Progress, PutOptions, Step, count,
+    resume::Resume,
     source::{self, Found, Walker},
 };
 use crate::{
     Error, Result, Vault,
     catalogue::{Attributes, Catalogue, Entry, Item, Transaction, VaultPath},
-    content::{Content, Label, Piece},
 };
 
-struct Put<'a> {
-    vault: &'a Vault,
-    catalogue: Catalogue,
-    change: Transaction,
-    resume: Resume,
-    progress: &'a Progress,
+pub(super) struct Put<'a> {
+    pub vault: &'a Vault,
+    pub catalogue: &'a Catalogue,
+    pub change: Transaction,
+    pub resume: Resume,
+    pub target: &'a VaultPath,
+    pub options: &'a PutOptions,
+    /// What a dry run would have done.
+    pub plan: Vec<Step>,
+    pub progress: &'a Progress,
 }
 
 impl Vault {
     /// Makes `target` a copy of the file or folder `source`. What a target folder holds besides
     /// stays. Entries that cannot be read are reported to `progress` and left out.
     pub async fn put(&self, source: &Path, target: &VaultPath, progress: &Progress) -> Result<()> {
-        let mut walker = Walker::new(source)?.peekable();
+        let options = PutOptions::default();
+        self.put_with(source, target, &options, progress)
+            .await
+            .map(drop)
+    }
+
+    /// Like [`Vault::put`]. A dry run returns its steps, and a real one none.
+    pub async fn put_with(
+        &self,
+        source: &Path,
+        target: &VaultPath,
+        options: &PutOptions,
+        progress: &Progress,
+    ) -> Result<Vec<Step>> {
+        let mut walker = Walker::new(source, &options.excludes)?.peekable();
         let kind = walker
             .peek()
             .and_then(|top| top.as_ref().ok())
             .map(|top| top.metadata.file_type());
         if kind.is_some_and(|kind| kind.is_fifo()) {
+            if options.dry_run {
+                return Err(FileError::invalid(source, "a dry run cannot read a pipe").into());
+            }
             // As from a shell's `<(command)`.
+            let mut pipe = fs::File::open(source).at(source)?;
             return self
-                .put_stream(&mut fs::File::open(source).at(source)?, target, progress)
-                .await;
+                .put_stream(&mut pipe, target, progress)
+                .await
+                .map(|()| vec![]);
         }
         if kind.is_some_and(|kind| !kind.is_file() && !kind.is_dir() && !kind.is_symlink()) {
             return Err(FileError::invalid(
@@ -57,10 +78,16 @@ impl Vault {
             .into());
         }
         let is_folder = kind.is_some_and(|kind| kind.is_dir());
-        let mut put = Put::begin(self, target, is_folder, progress).await?;
+        let name = source.file_name().unwrap_or_default().as_bytes();
+        if !is_folder && options.excludes.matches(name, false) {
+            return Ok(vec![]);
+        }
+        let (catalogue, change) = self.begin().await?;
+        let mut put = Put::new(self, &catalogue, change, target, options, progress);
+        put.prepare(is_folder).await?;
         for found in walker {
             let outcome = match found {
-                Ok(found) => put.entry(target, &found).await,
+                Ok(found) => put.entry(&found).await,
                 Err(error) => Err(error.into()),
             };
             match outcome {
@@ -81,7 +108,9 @@ impl Vault {
         target: &VaultPath,
         progress: &Progress,
     ) -> Result<()> {
-        let mut put = Put::begin(self, target, false, progress).await?;
+        let ((catalogue, change), options) = (self.begin().await?, PutOptions::default());
+        let mut put = Put::new(self, &catalogue, change, target, &options, progress);
+        put.prepare(false).await?;
         let seen = put.catalogue.current(target).await?;
         let (content, _) = put.content(source, target, seen.as_ref()).await?;
         let mode = match seen.as_ref().map(Item::entry) {
@@ -101,18 +130,33 @@ impl Vault {
             },
         );
         count(&progress.files, 1);
-        put.finish().await
+        put.finish().await.map(drop)
     }
 }
 
 impl<'a> Put<'a> {
-    async fn begin(
+    fn new(
         vault: &'a Vault,
-        target: &VaultPath,
-        is_folder: bool,
+        catalogue: &'a Catalogue,
+        change: Transaction,
+        target: &'a VaultPath,
+        options: &'a PutOptions,
         progress: &'a Progress,
-    ) -> Result<Self> {
-        let (catalogue, mut change) = vault.begin().await?;
+    ) -> Self {
+        Self {
+            vault,
+            catalogue,
+            change,
+            resume: Resume::default(),
+            target,
+            options,
+            plan: Vec::new(),
+            progress,
+        }
+    }
+
+    async fn prepare(&mut self, is_folder: bool) -> Result<()> {
+        let (catalogue, target) = (self.catalogue, self.target);
         if let Some(item) = catalogue
             .find(target)
             .await?
@@ -128,32 +172,34 @@ impl<'a> Put<'a> {
                 item.entry().kind()
             )));
         }
-        change.make_parents(&catalogue, target).await?;
-        let resume = Resume::open(vault, target, &mut change.packer).await;
-        Ok(Self {
-            vault,
-            catalogue,
-            change,
-            resume,
-            progress,
-        })
-    }
-
-    async fn finish(mut self) -> Result<()> {
-        self.change.commit().await?;
-        self.resume.finish();
+        self.change.make_parents(catalogue, target).await?;
+        if !self.options.dry_run {
+            self.resume = Resume::open(self.vault, target, &mut self.change.packer).await;
+        }
         Ok(())
     }
 
-    async fn entry(&mut self, target: &VaultPath, found: &Found) -> Result<()> {
+    async fn finish(mut self) -> Result<Vec<Step>> {
+        if !self.options.dry_run {
+            self.change.commit().await?;
+            self.resume.finish();
+        }
+        Ok(self.plan)
+    }
+
+    async fn entry(&mut self, found: &Found) -> Result<()> {
         let Found {
             local,
             relative,
             metadata,
         } = found;
-        let path = target
+        let path = self
+            .target
             .join(relative.as_os_str().as_bytes())
             .map_err(|why| FileError::invalid(local, why))?;
+        if self.options.delete && metadata.is_dir() {
+            self.remove_extras(&path, local).await?;
+        }
         if path.is_root() {
             return Ok(());
         }
@@ -187,10 +233,19 @@ impl<'a> Put<'a> {
             count(&self.progress.unchanged, u64::from(new.is_none()));
         }
         let Some(new) = new else { return Ok(()) };
-        if !new.is_folder() && seen.as_ref().is_some_and(|item| item.entry().is_folder()) {
-            self.change.delete_below(&self.catalogue, &path).await?;
+        // A removed folder lives on while it holds something, so that must go too.
+        if !new.is_folder()
+            && seen.is_some()
+            && let Some(folder) = self.catalogue.find(&path).await?
+            && !self.empty(&folder).await?
+        {
+            let why = "in the vault it is a folder, which holds excluded entries";
+            return Err(FileError::invalid(local, why).into());
         }
-        self.change.set(path, seen.as_ref(), new);
+        match self.options.dry_run {
+            true => self.plan.push(Step::new(false, &path, &new)),
+            false => self.change.set(path, seen.as_ref(), new),
+        }
         Ok(())
     }
 
@@ -259,110 +314,5 @@ impl<'a> Put<'a> {
             content,
             source,
         }))
-    }
-
-    /// Stores what `source` yields. Also says whether that is just what `seen` holds.
-    async fn content(
-        &mut self,
-        source: &mut impl Read,
-        path: &VaultPath,
-        seen: Option<&Item>,
-    ) -> Result<(Content, bool)> {
-        let (label, old) = (label_of(path), seen.and_then(|item| item.entry().content()));
-        let mut known = self.pieces_of(old).await?;
-        let resumed = self.resume.take_pieces(label);
-        let mut is_same = resumed.is_empty();
-        known.extend(resumed);
-        let (mut content, mut offset) = (Content::default(), 0);
-        loop {
-            let start = offset;
-            if let Some(piece) = known.remove(&offset) {
-                let mut bytes = Vec::new();
-                source
-                    .take(piece.len.into())
-                    .read_to_end(&mut bytes)
-                    .map_err(Error::Input)?;
-                offset += bytes.len() as u64;
-                if blake3::hash(&bytes) == *piece.hash.as_bytes() {
-                    self.change
-                        .packer
-                        .stored()
-                        .extend(self.resume.take_stripe(&piece));
-                    self.change
-                        .packer
-                        .extend(&mut content, piece.into())
-                        .await?;
-                    count(&self.progress.done, offset - start);
-                } else {
-                    is_same = false;
-                    self.send(&mut &bytes[..], u64::MAX, (label, start), &mut content)
-                        .await?;
-                }
-            } else {
-                // Up to the next known piece, so that it still starts at a boundary.
-                let limit = known
-                    .range(offset..)
-                    .next()
-                    .map_or(u64::MAX, |(next, _)| next - offset);
-                offset += self
-                    .send(source, limit, (label, offset), &mut content)
-                    .await?;
-                is_same &= offset == start;
-                if offset - start < limit {
-                    break;
-                }
-            }
-            if offset == start {
-                break;
-            }
-        }
-        if let Some(old) = old.filter(|old| is_same && old.size() == offset) {
-            return Ok((old.clone(), true));
-        }
-        self.change.packer.shorten(&mut content).await?;
-        Ok((content, false))
-    }
-
-    /// Encrypts and sends up to `limit` bytes, and returns how many there were.
-    async fn send(
-        &mut self,
-        source: &mut impl Read,
-        limit: u64,
-        (file, start): Label,
-        content: &mut Content,
-    ) -> Result<u64> {
-        let mut sent = 0;
-        while let Some(piece) = self
-            .change
-            .packer
-            .piece(source, limit - sent, Some((file, start + sent)))
-            .await?
-        {
-            sent += u64::from(piece.len);
-            count(&self.progress.done, piece.len.into());
-            count(&self.progress.sent, piece.len.into());
-            self.change.packer.extend(content, piece.into()).await?;
-            self.change.secure_stripes().await?;
-        }
-        Ok(sent)
-    }
-
-    /// The pieces that `content` uses whole, by their offset in it.
-    async fn pieces_of(&self, content: Option<&Content>) -> Result<BTreeMap<u64, Piece>> {
-        let (mut pieces, mut offset) = (BTreeMap::new(), 0u64);
-        for extent in self
-            .vault
-            .extents(content.unwrap_or(&Content::default()))
-            .await?
-        {
-            if extent.is_whole_piece()
-                && extent.len > 0
-                && extent.len <= self.vault.code().capacity() as u64
-            {
-                pieces.insert(offset, extent.piece);
-            }
-            offset = offset.saturating_add(extent.len);
-        }
-        Ok(pieces)
     }
 }

@@ -14,6 +14,7 @@ use shardkeep_protocol::{
     time::Timestamp,
 };
 
+use super::Excludes;
 use crate::catalogue::Attributes;
 
 pub(super) struct Found {
@@ -30,11 +31,12 @@ pub(super) struct Walker {
     found: Vec<(PathBuf, PathBuf)>,
     folders: Vec<(PathBuf, PathBuf)>,
     top: Option<Found>,
+    excludes: Excludes,
 }
 
 impl Walker {
     /// A symlink that is named outright is followed, as `cp` does, unless it dangles.
-    pub(super) fn new(top: &Path) -> Result<Self, FileError> {
+    pub(super) fn new(top: &Path, excludes: &Excludes) -> Result<Self, FileError> {
         let metadata = fs::metadata(top)
             .or_else(|_| fs::symlink_metadata(top))
             .at(top)?;
@@ -48,6 +50,7 @@ impl Walker {
             found: Vec::new(),
             folders: Vec::new(),
             top,
+            excludes: excludes.clone(),
         })
     }
 
@@ -56,12 +59,19 @@ impl Walker {
             return Ok(Some(top));
         }
         loop {
-            if let Some((local, relative)) = self.entries.pop() {
-                return Ok(Some(Found {
-                    metadata: fs::symlink_metadata(&local).at(&local)?,
-                    local,
-                    relative,
-                }));
+            while let Some((local, relative)) = self.entries.pop() {
+                let metadata = fs::symlink_metadata(&local);
+                let is_folder = metadata.as_ref().is_ok_and(Metadata::is_dir);
+                if !self
+                    .excludes
+                    .matches(relative.as_os_str().as_bytes(), is_folder)
+                {
+                    return Ok(Some(Found {
+                        metadata: metadata.at(&local)?,
+                        local,
+                        relative,
+                    }));
+                }
             }
             self.found.sort_by_cached_key(|(_, relative)| {
                 [relative.as_os_str().as_bytes(), b"/"].concat()
@@ -98,8 +108,8 @@ impl Iterator for Walker {
 }
 
 /// The bytes in the files at or below `top`, leaving out what cannot be read.
-pub fn size_of(top: &Path) -> u64 {
-    let found = Walker::new(top).into_iter().flatten().flatten();
+pub fn size_of(top: &Path, excludes: &Excludes) -> u64 {
+    let found = Walker::new(top, excludes).into_iter().flatten().flatten();
     found
         .filter(|found| found.metadata.is_file())
         .map(|found| found.metadata.len())

@@ -8,7 +8,7 @@ use std::{
 
 use futures::{StreamExt, stream::FuturesUnordered};
 use shardkeep_protocol::{
-    id::NodeId,
+    id::{NodeId, RecordId},
     limits::{MAX_HEAD, PAGE},
     log::{Checked, Record, RecordBody},
     net::{Answer, CallError, Faults},
@@ -93,11 +93,11 @@ impl<'a> Tally<'a> {
 
 impl Vault {
     pub(crate) async fn append(&self, body: RecordBody) -> Result<()> {
-        self.append_to(&self.view(), body).await
+        self.append_to(&self.view(), body).await.map(drop)
     }
 
     /// `base` holds the record's parents.
-    pub(crate) async fn append_to(&self, base: &View, body: RecordBody) -> Result<()> {
+    pub(crate) async fn append_to(&self, base: &View, body: RecordBody) -> Result<RecordId> {
         let signed = self.client().keys().signing.sign(&Record {
             vault: self.id(),
             body,
@@ -141,8 +141,9 @@ impl Vault {
                             .map(|(_, s)| s.holder.node),
                     );
                 }
+                let id = record.id;
                 self.adopt_record(base, record);
-                return Ok(());
+                return Ok(id);
             };
             let setback = Setback {
                 placement: &placement,
@@ -221,6 +222,8 @@ impl Vault {
             let Some((group, slots)) = tally.weakest(is_readable) else {
                 return Ok(());
             };
+            let has_answers = quorum::counted(group, &tally.answers).len() >= k;
+            let is_gone = has_answers && slots.is_empty();
             let setback = Setback {
                 placement: &placement,
                 group,
@@ -228,7 +231,8 @@ impl Vault {
                 faults,
                 sent: false,
             };
-            self.await_quorum(setback, &mut first_setback).await?;
+            let waited = self.await_quorum(setback, &mut first_setback).await;
+            waited.map_err(|error| if is_gone { Error::Erased } else { error })?;
         }
     }
 

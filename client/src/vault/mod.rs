@@ -1,6 +1,7 @@
 //! One vault, as far as its nodes are concerned: its log, its stripes and its health.
 
 mod append;
+mod history;
 mod keyring;
 mod patience;
 mod status;
@@ -20,6 +21,7 @@ use shardkeep_protocol::{
     wire::{Denial, TtpOp},
 };
 
+pub(crate) use self::history::Commits;
 use self::patience::Laggards;
 pub use self::{
     status::{NodeState, NodeStatus, SlotNumber, Status},
@@ -156,6 +158,9 @@ fn refusal(faults: &Faults, action: &'static str) -> Result<()> {
     };
     if denied(|denial| matches!(denial, Denial::Forbidden)) {
         return Err(Error::NoAccess(action));
+    }
+    if denied(|denial| matches!(denial, Denial::Erased)) {
+        return Err(Error::Erased);
     }
     if denied(|denial| matches!(denial, Denial::Unregistered)) {
         return Err(Error::invalid(Denial::Unregistered));

@@ -68,6 +68,11 @@ impl View {
         self.frontier.heads.last().map_or(0, |head| head.order().0)
     }
 
+    /// Rises with each step of a prune.
+    pub fn generation(&self) -> u64 {
+        log::generation_of(self.height())
+    }
+
     /// Every record in it, each after those that it depends on.
     pub(super) fn in_order(&self) -> Vec<&Arc<Checked>> {
         let mut records: Vec<_> = self.records.values().collect();

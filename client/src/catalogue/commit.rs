@@ -1,0 +1,90 @@
+//! Sealing a change into a commit, and claiming the stripes that it borrows when a prune races it.
+//!
+//! A writer commits and then reads the log; a prune commits and then reads the log. At least one of
+//! them sees the other, and that one makes sure that the borrowed stripes stay.
+
+use std::sync::Arc;
+
+use shardkeep_protocol::{
+    codec,
+    id::RecordId,
+    limits::MAX_PARENTS,
+    log::{Claims, Commit, RecordBody},
+    stripe::{Stripe, StripeRef},
+};
+
+use super::Change;
+use crate::{Result, Vault, vault::View};
+
+/// The stripes that one commit claims again. Receipts list them, and must stay within a page.
+const MAX_REUSES: usize = 2048;
+
+/// A commit before it has a place in the log.
+#[derive(Default)]
+pub(super) struct Draft {
+    pub stripes: Vec<Stripe>,
+    pub claims: Claims,
+    pub change: Change,
+}
+
+impl Vault {
+    /// Commits `draft` on top of `view`.
+    pub(super) async fn commit_on(&self, view: &View, draft: Draft) -> Result<RecordId> {
+        let parents = view.heads().into_iter().rev().take(MAX_PARENTS).collect();
+        self.commit_at(view, parents, view.height() + 1, draft)
+            .await
+    }
+
+    /// `view` holds `parents`.
+    pub(super) async fn commit_at(
+        &self,
+        view: &View,
+        parents: Vec<RecordId>,
+        height: u64,
+        draft: Draft,
+    ) -> Result<RecordId> {
+        let (key, secret) = self.current_key()?;
+        let author = self.client().keys().id();
+        let sealed = secret.seal(author.as_bytes(), &codec::encode(&draft.change));
+        let commit = Commit {
+            parents,
+            height,
+            stripes: draft.stripes,
+            claims: draft.claims,
+            checkpoint: draft.change.root.is_some(),
+            key,
+            change: sealed.into(),
+        };
+        self.append_to(view, RecordBody::Commit(commit)).await
+    }
+
+    /// Claims `stripes`, which brings back those in the trash, and fails if one is erased. Returns
+    /// the log as it is afterwards.
+    pub(super) async fn claim(
+        &self,
+        mut view: Arc<View>,
+        stripes: &[StripeRef],
+        change: impl Fn() -> Change,
+    ) -> Result<Arc<View>> {
+        for page in stripes.chunks(MAX_REUSES) {
+            let mut draft = Draft {
+                change: change(),
+                ..Draft::default()
+            };
+            draft.claims.reuses = page.to_vec();
+            self.commit_on(&view, draft).await?;
+            view = self.read_log().await?;
+        }
+        Ok(view)
+    }
+
+    /// Commits claims that change nothing in the catalogue.
+    pub(super) async fn commit_claims(&self, claims: Claims) -> Result<()> {
+        let draft = Draft {
+            claims,
+            ..Draft::default()
+        };
+        let view = self.read_log().await?;
+        self.commit_on(&view, draft).await.map(drop)
+    }
+}

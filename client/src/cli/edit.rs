@@ -1,0 +1,181 @@
+//! `append`, `splice`, `restore` and `prune`.
+
+use std::{
+    fs::File,
+    io::{self, Read},
+    path::{Path, PathBuf},
+    time::Duration,
+};
+
+use anyhow::{Result, ensure};
+use bytesize::ByteSize;
+use clap::{Subcommand, builder::RangedU64ValueParser};
+use serde_json::json;
+use shardkeep::catalogue::{Pruned, Retention};
+use shardkeep_protocol::{
+    file::{At, show},
+    id::VersionId,
+};
+
+use super::{
+    location::Location,
+    output::{self, Meter, counted},
+    with_vault,
+};
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Add to the end of a file, which is made if need be
+    #[command(after_help = "Example:\n  date | shardkeep append - logs:app.log")]
+    Append {
+        /// A file, or - for stdin
+        #[arg(value_name = "SRC")]
+        source: PathBuf,
+        #[arg(value_name = "VAULT:PATH")]
+        target: Location,
+    },
+    /// Replace a range of a file: overwrite, insert or cut
+    #[command(after_help = "Examples:
+  printf X | shardkeep splice - disks:vm.img --offset 1MiB --delete 1
+  shardkeep splice preface.txt docs:book.txt --offset 0 --delete 0
+  shardkeep splice /dev/null logs:app.log --offset 0 --delete 1GiB")]
+    Splice {
+        /// What takes the range's place: a file, or - for stdin
+        #[arg(value_name = "SRC")]
+        source: PathBuf,
+        #[arg(value_name = "VAULT:PATH")]
+        target: Location,
+        /// Where the range starts
+        #[arg(long, value_name = "N")]
+        offset: ByteSize,
+        /// Its length; it is cut short at the end of the file
+        #[arg(long, value_name = "N", default_value = "0")]
+        delete: ByteSize,
+    },
+    /// Undo the removal of a file or folder, or go back to an earlier version
+    #[command(after_help = "Examples:
+  shardkeep restore photos:2019
+  shardkeep restore docs:report.pdf --version 5f0c9a7e41d2b8036e1a44c7")]
+    Restore {
+        #[arg(value_name = "VAULT:PATH")]
+        location: Location,
+        /// An id from `shardkeep versions`
+        #[arg(long, value_name = "V")]
+        version: Option<VersionId>,
+    },
+    /// Forget old versions and give their space back
+    #[command(
+        after_help = "A version stays if --keep or --keep-within says so. With neither, the last 10 versions of each
+existing file stay, and so does all that was replaced or removed within the network's trash period.
+
+Examples:
+  shardkeep prune photos --dry-run
+  shardkeep prune docs --keep 3 --keep-within 90d"
+    )]
+    Prune {
+        vault: String,
+        /// Keep the last N versions of each file; a removal counts as one
+        #[arg(long, alias = "keep-last", value_name = "N", value_parser = RangedU64ValueParser::<usize>::new().range(1..))]
+        keep: Option<usize>,
+        /// Keep the versions that were current within this time, such as 12h or 30d
+        #[arg(long, value_name = "AGE", value_parser = humantime::parse_duration)]
+        keep_within: Option<Duration>,
+        /// Take an unfinished upload to be abandoned after this time
+        #[arg(long, value_name = "AGE", value_parser = humantime::parse_duration)]
+        abandoned_after: Option<Duration>,
+        /// Say what would be freed, and change nothing
+        #[arg(short = 'n', long)]
+        dry_run: bool,
+    },
+}
+
+pub async fn run(command: Command, json: bool) -> Result<()> {
+    match command {
+        Command::Append { source, target } => edit(&source, &target, None, json).await,
+        Command::Splice {
+            source,
+            target,
+            offset,
+            delete,
+        } => edit(&source, &target, Some((offset.0, delete.0)), json).await,
+        Command::Restore { location, version } => {
+            let path = &location.path;
+            let restored = with_vault(&location.vault, async |vault| match version {
+                Some(version) => Ok(vault.restore_version(path, version).await.map(|()| 1)?),
+                None => Ok(vault.undo_removal(path).await?),
+            })
+            .await?;
+            let text = format!("restored {}", counted(restored, "item"));
+            output::either(json, &json!({ "restored": restored }), text)
+        }
+        Command::Prune {
+            vault,
+            keep,
+            keep_within,
+            abandoned_after,
+            dry_run,
+        } => {
+            let rule = Retention {
+                last: keep,
+                within: keep_within,
+                abandoned_after,
+            };
+            with_vault(&vault, async |vault| {
+                let pruned = vault.prune(&rule, dry_run).await?;
+                let trash = vault.session().timers().trash;
+                output::either(json, &pruned, describe(&pruned, dry_run, trash))
+            })
+            .await
+        }
+    }
+}
+
+async fn edit(
+    source: &Path,
+    target: &Location,
+    range: Option<(u64, u64)>,
+    json: bool,
+) -> Result<()> {
+    let mut input: Box<dyn Read> = if source.as_os_str() == "-" {
+        Box::new(io::stdin())
+    } else {
+        ensure!(!source.is_dir(), "{} is a folder, not a file", show(source));
+        Box::new(File::open(source).at(source)?)
+    };
+    let totals = with_vault(&target.vault, async |vault| {
+        let (meter, path) = (Meter::start(), &target.path);
+        let progress = &meter.progress;
+        match range {
+            Some((offset, delete)) => {
+                vault
+                    .splice(&mut input, path, offset, delete, progress)
+                    .await?
+            }
+            None => vault.append_stream(&mut input, path, progress).await?,
+        }
+        Ok(progress.totals())
+    })
+    .await?;
+    if json { output::json(&totals) } else { Ok(()) }
+}
+
+fn describe(pruned: &Pruned, dry_run: bool, trash: Duration) -> String {
+    let (forget, repack, free) = match dry_run {
+        true => ("would forget", "repack", "free"),
+        false => ("forgot", "repacked", "freed"),
+    };
+    let summary = format!(
+        "{forget} {}, {repack} {} and {free} {}",
+        counted(pruned.versions, "version"),
+        counted(pruned.repacked, "stripe"),
+        ByteSize(pruned.freed),
+    );
+    match dry_run {
+        true => summary,
+        false => format!(
+            "{summary}\nafter {} in the trash, the nodes erase {} and any abandoned uploads",
+            humantime::format_duration(trash),
+            counted(pruned.stripes, "stripe"),
+        ),
+    }
+}

@@ -1,0 +1,94 @@
+//! Changing part of a file. Each edit is a version, and sends data in proportion to the change.
+
+use std::io::Read;
+
+use super::{Progress, count};
+use crate::{
+    Error, Result, Vault,
+    catalogue::{Attributes, Entry, Item, VaultPath},
+    content::Content,
+};
+
+impl Vault {
+    /// Adds what `source` yields to the end of the file `path`, which is made if need be.
+    pub async fn append_stream(
+        &self,
+        source: &mut impl Read,
+        path: &VaultPath,
+        progress: &Progress,
+    ) -> Result<()> {
+        self.edit(source, path, None, progress).await
+    }
+
+    /// Replaces `delete` bytes at `offset` of the file `path` with what `source` yields. A range
+    /// that passes the end is cut short there.
+    pub async fn splice(
+        &self,
+        source: &mut impl Read,
+        path: &VaultPath,
+        offset: u64,
+        delete: u64,
+        progress: &Progress,
+    ) -> Result<()> {
+        self.edit(source, path, Some((offset, delete)), progress)
+            .await
+    }
+
+    async fn edit(
+        &self,
+        source: &mut impl Read,
+        path: &VaultPath,
+        range: Option<(u64, u64)>,
+        progress: &Progress,
+    ) -> Result<()> {
+        let (catalogue, mut change) = self.begin().await?;
+        let found = catalogue.find(path).await?;
+        let (mode, old) = match found.as_ref().map(Item::entry) {
+            Some(Entry::File {
+                attributes,
+                content,
+                ..
+            }) => (attributes.0, content.clone()),
+            Some(other) => {
+                let kind = other.kind();
+                return Err(Error::invalid(format!("{path} is a {kind}, not a file")));
+            }
+            None if range.is_some() => return Err(Error::NotFound(path.clone())),
+            None => (0o644, Content::default()),
+        };
+        let size = old.size();
+        let (offset, delete) = range.unwrap_or((size, 0));
+        if offset > size {
+            return Err(Error::invalid(format!(
+                "{path}: offset {offset} is past its end; it has {size} bytes"
+            )));
+        }
+        let end = offset.saturating_add(delete).min(size);
+        change.make_parents(&catalogue, path).await?;
+
+        let mut gap = self.cut(&old, offset..end).await?;
+        let (first, new) = self.absorb_neighbours(&mut gap, source).await?;
+        count(&progress.files, 1);
+        if new == 0 && offset == end && found.is_some() {
+            count(&progress.unchanged, 1);
+            return Ok(());
+        }
+        let (mut bytes, mut middle) = ((&first[..]).chain(source), Content::default());
+        let mut neighbours = first.len() as u64 - new;
+        while let Some(piece) = change.packer.piece(&mut bytes, u64::MAX, None).await? {
+            let old = neighbours.min(piece.len.into());
+            neighbours -= old;
+            count(&progress.done, u64::from(piece.len) - old);
+            count(&progress.sent, piece.len.into());
+            change.packer.extend(&mut middle, piece.into()).await?;
+            change.secure_stripes().await?;
+        }
+        let entry = Entry::File {
+            attributes: Attributes::now(mode),
+            content: self.join(gap, middle, &mut change.packer).await?,
+            source: None,
+        };
+        change.set(path.clone(), catalogue.current(path).await?.as_ref(), entry);
+        change.commit().await
+    }
+}
