@@ -134,7 +134,10 @@ impl Client {
     }
 
     pub async fn create_vault(&self, name: &str, code: Code) -> Result<Vault> {
-        let descriptor = self.describe(name, code)?;
+        self.create(self.describe(name, code)?).await
+    }
+
+    pub(crate) async fn create(&self, descriptor: Descriptor) -> Result<Vault> {
         let id = descriptor.id();
         self.link().ask_ttp(TtpOp::CreateVault(descriptor)).await?;
         self.cache_directory();
@@ -146,7 +149,7 @@ impl Client {
     }
 
     /// A new vault's descriptor. Only this user can read the name in it.
-    fn describe(&self, name: &str, code: Code) -> Result<Descriptor> {
+    pub(crate) fn describe(&self, name: &str, code: Code) -> Result<Descriptor> {
         let plain = text::escape(name.as_bytes()) == name
             && !name.contains([':', '/'])
             && name.trim() == name;
@@ -167,6 +170,7 @@ impl Client {
             code,
             name_tag,
             name: Default::default(),
+            twin_of: None,
         };
         vault.name = seed
             .derive("shardkeep 1 vault name", vault.id().as_bytes())
@@ -184,7 +188,24 @@ impl Client {
         String::from_utf8(key.open(b"", &vault.name).ok()?).ok()
     }
 
+    /// The copies that go by their names.
     fn placements(&self) -> Vec<Arc<Placement>> {
+        let mut named = self.all_placements();
+        named.retain(|placement| self.session().directory().is_named(&placement.vault));
+        // The TTP names a successor first, and closes the copy before it next.
+        let replaced: Vec<_> = named.iter().filter_map(|p| p.vault.twin_of).collect();
+        named.retain(|placement| !replaced.contains(&placement.id()));
+        named
+    }
+
+    /// The user's own vaults, with their twins and the copies that wait to be erased.
+    pub(crate) fn own_copies(&self) -> Vec<Vault> {
+        let all = self.all_placements().into_iter();
+        let own = all.filter(|placement| placement.vault.owner == self.keys().id());
+        own.map(|p| Vault::new(self.clone(), p)).collect()
+    }
+
+    fn all_placements(&self) -> Vec<Arc<Placement>> {
         let directory = self.session().directory();
         directory
             .vaults_of(self.keys().id())
@@ -198,7 +219,7 @@ impl Client {
             let vault = Vault::new(self.clone(), placement);
             let refused =
                 !vault.is_own() && matches!(vault.read_log().await, Err(Error::NoAccess(_)));
-            (!refused && vault.right().is_some()).then_some(vault)
+            (!refused && vault.view().access.allows_anything(self.keys().id())).then_some(vault)
         });
         let mut vaults: Vec<_> = join_all(vaults).await.into_iter().flatten().collect();
         vaults.sort_by_key(|vault| (!vault.is_own(), vault.name()));
@@ -225,9 +246,7 @@ impl Client {
             return Ok(Some(Vault::new(self.clone(), placement)));
         }
         let mut found = self.vaults().await;
-        found.retain(|vault| {
-            vault.name() == name || (name.len() >= 8 && vault.id().to_string().starts_with(name))
-        });
+        found.retain(|vault| vault.goes_by(name));
         if found.len() > 1 {
             let ids: Vec<_> = found.iter().map(|vault| vault.id().short()).collect();
             let name = text::line(name);

@@ -35,6 +35,16 @@ pub enum Error {
     NotFound(VaultPath),
     #[error("you have no right to {0} this vault")]
     NoAccess(&'static str),
+    #[error(
+        "the vault is switching to a new copy; try again, and if this lasts, its owner should run `shardkeep keeper --once`"
+    )]
+    Sealed,
+    #[error("the nodes want a key that a revocation is bringing in; try again")]
+    StaleKey,
+    #[error(
+        "the nodes refuse the user now, but the switch to a new copy is unfinished; run the command again: {0}"
+    )]
+    Unfinished(Box<Error>),
     #[error(transparent)]
     Shortfall(#[from] Shortfall),
     #[error("the vault is read-only: {why} ({faults}); {}", if *.sent { "the change may still take effect" } else { "this change was not made" })]

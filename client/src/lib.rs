@@ -21,7 +21,9 @@ pub mod content;
 mod error;
 mod home;
 mod operator;
+pub mod sharing;
 pub mod transfer;
+pub mod twin;
 pub mod vault;
 
 pub use self::{

@@ -116,6 +116,7 @@ pub async fn run(config: Config) -> Result<()> {
     workers.spawn(membership::keep_in_touch(node.clone()));
     if node.ttp.is_some() {
         workers.spawn(ttp::watch(node.clone()));
+        workers.spawn(ttp::bury(node.clone()));
     }
     if let Some(tpm) = tpm {
         let holder = tokio::select! {

@@ -14,12 +14,16 @@ use crate::{
     fact::{Fact, FactBody, Subject},
     id::{NetworkId, NodeId, PeerKey, TtpKey, UserId, VaultId},
     limits::{PAGE, RECORD_PAGE},
+    log::Checked,
     membership::{Advert, Member, NotMember, Peer, ReadyList},
     network::{Charter, Network},
-    placement::Placement,
+    placement::{Descriptor, Placement},
     signed::{Invalid, Signed, Verified},
     time::Timestamp,
 };
+
+/// The erased vaults that a briefing mentions unasked, so that a client drops them from its cache.
+const RECENT_BURIALS: usize = 32;
 
 /// One thing to know. The same items are gossiped, pulled and cached.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -165,6 +169,9 @@ impl Directory {
                 self.vaults_of
                     .insert((placement.vault.owner, placement.id()));
             }
+            FactBody::Burial { vault, .. } => {
+                self.vaults_of.insert((vault.owner, vault.id()));
+            }
             FactBody::Invitation { user, vault } => {
                 self.vaults_of.insert((*user, *vault));
             }
@@ -201,6 +208,28 @@ impl Directory {
             FactBody::Placement(placement) => Some(placement),
             _ => None,
         })
+    }
+
+    /// Whether `vault` goes by its name: it is not closed, nor a twin that has yet to take over.
+    pub fn is_named(&self, vault: &Descriptor) -> bool {
+        match self.fact(Subject::Name(vault.id())) {
+            Some(fact) => matches!(fact.body, FactBody::Naming { .. }),
+            None => vault.twin_of.is_none(),
+        }
+    }
+
+    /// The order under which the TTP says that `vault` is closed, if its owner signed it.
+    pub fn order_to_erase(&self, vault: VaultId) -> Option<(Descriptor, Checked)> {
+        let name = self.fact(Subject::Name(vault)).map(|fact| &fact.body);
+        let (descriptor, order) = match (&self.fact(Subject::Vault(vault))?.body, name) {
+            (FactBody::Burial { vault, order }, _) => (vault, order),
+            (FactBody::Placement(placement), Some(FactBody::Closure { order, .. })) => {
+                (&placement.vault, order)
+            }
+            _ => return None,
+        };
+        let order = order.clone().check(descriptor).ok()?;
+        Some((descriptor.clone(), order))
     }
 
     /// The vaults that `user` owns or was invited to.
@@ -279,8 +308,17 @@ impl Directory {
         let mut news = self.essentials();
         news.extend(self.news_of(Subject::User(user)));
         let mut nodes = BTreeSet::new();
-        for vault in self.vaults_of(user).chain(others.iter().copied()) {
+        let (placed, mut buried): (Vec<_>, Vec<_>) = self
+            .vaults_of(user)
+            .partition(|vault| self.placement(*vault).is_some());
+        buried.sort_by_key(|vault| self.latest.get(&Subject::Vault(*vault)));
+        let buried = buried.iter().rev().take(RECENT_BURIALS);
+        for &vault in placed.iter().chain(buried).chain(others) {
             news.extend(self.news_of(Subject::Vault(vault)));
+            news.extend(
+                self.placement(vault)
+                    .and(self.news_of(Subject::Name(vault))),
+            );
             news.extend(self.news_of(Subject::Invitation(user, vault)));
             nodes.extend(
                 self.placement(vault)

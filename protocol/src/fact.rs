@@ -5,10 +5,11 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     id::{NodeId, UserId, VaultId},
-    placement::Placement,
+    log::Record,
+    placement::{Descriptor, Placement},
     policy::Terms,
     quota::Quota,
-    signed::Signable,
+    signed::{Signable, Signed},
 };
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -29,6 +30,20 @@ pub enum FactBody {
         user: UserId,
     },
     Placement(std::sync::Arc<Placement>),
+    /// This twin has taken over its name, or this vault is back from the trash.
+    Naming {
+        vault: VaultId,
+    },
+    /// This vault has given up its name, and waits to be erased by its owner's `order`.
+    Closure {
+        vault: VaultId,
+        order: Signed<Record>,
+    },
+    /// The wait is over. This takes the place of the vault's placement.
+    Burial {
+        vault: Descriptor,
+        order: Signed<Record>,
+    },
     /// This node's earlier certificates are void.
     Eviction {
         node: NodeId,
@@ -55,6 +70,7 @@ pub enum FactBody {
 pub enum Subject {
     User(UserId),
     Vault(VaultId),
+    Name(VaultId),
     Eviction(NodeId),
     Invitation(UserId, VaultId),
     Terms(NodeId),
@@ -66,6 +82,8 @@ impl FactBody {
         match self {
             Self::Registration { user, .. } => Subject::User(*user),
             Self::Placement(placement) => Subject::Vault(placement.id()),
+            Self::Burial { vault, .. } => Subject::Vault(vault.id()),
+            Self::Naming { vault } | Self::Closure { vault, .. } => Subject::Name(*vault),
             Self::Eviction { node } => Subject::Eviction(*node),
             Self::Invitation { user, vault } => Subject::Invitation(*user, *vault),
             Self::Terms { node, .. } => Subject::Terms(*node),

@@ -26,6 +26,8 @@ pub struct Descriptor {
     pub name_tag: Digest,
     /// The name, encrypted for the owner.
     pub name: Bytes,
+    /// The vault that this one began as a copy of. It shares that vault's name, and may take it over.
+    pub twin_of: Option<VaultId>,
 }
 
 impl Descriptor {

@@ -9,7 +9,7 @@ use shardkeep_protocol::{
     codec,
     id::RecordId,
     limits::MAX_PARENTS,
-    log::{Claims, Commit, RecordBody},
+    log::{Claims, Commit},
     stripe::{Stripe, StripeRef},
 };
 
@@ -43,19 +43,17 @@ impl Vault {
         height: u64,
         draft: Draft,
     ) -> Result<RecordId> {
-        let (key, secret) = self.current_key()?;
-        let author = self.client().keys().id();
-        let sealed = secret.seal(author.as_bytes(), &codec::encode(&draft.change));
+        let change = zeroize::Zeroizing::new(codec::encode(&draft.change));
         let commit = Commit {
             parents,
             height,
             stripes: draft.stripes,
             claims: draft.claims,
             checkpoint: draft.change.root.is_some(),
-            key,
-            change: sealed.into(),
+            key: Default::default(),
+            change: Default::default(),
         };
-        self.append_to(view, RecordBody::Commit(commit)).await
+        self.append_commit(view, commit, &change).await
     }
 
     /// Claims `stripes`, which brings back those in the trash, and fails if one is erased. Returns

@@ -3,9 +3,12 @@
 //! It is the newest checkpoint's tree with the updates of the commits since laid over it. The tree
 //! has two ranges of keys: the current versions of each path, and the versions that were replaced.
 
+mod carry;
 mod commit;
+mod mirror;
 mod path;
 mod prune;
+mod rollback;
 mod transaction;
 mod tree;
 mod version;
@@ -18,9 +21,9 @@ use std::{
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use shardkeep_protocol::{
-    codec,
+    codec::{self, DecodeError},
     id::{Nonce, VersionId},
-    log::Checked,
+    log::{Checked, Right},
     time::Timestamp,
 };
 
@@ -28,10 +31,15 @@ use self::tree::{Edit, Page, Tree};
 pub use self::{
     path::VaultPath,
     prune::{Pruned, Retention},
+    rollback::LogEntry,
     transaction::Transaction,
     version::{Attributes, Entry, Item, Update, Version},
 };
-use crate::{Error, Result, Vault, content::Content, vault::View};
+use crate::{
+    Error, Result, Vault,
+    content::Content,
+    vault::{Hold, View},
+};
 
 const CURRENT: u8 = 0;
 const REPLACED: u8 = 1;
@@ -46,6 +54,12 @@ struct Change {
     root: Option<Page>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     upload: Option<Upload>,
+    /// In a twin: how much of its primary the tree holds.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    copied: Option<mirror::Mark>,
+    /// The tree is an earlier state, so the updates do not tell what changed.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    rolls_back: bool,
 }
 
 /// Ties together the commits of a change that takes several, so that a prune can tell the stripes
@@ -84,6 +98,8 @@ fn replaced_path(key: &[u8]) -> Result<VaultPath> {
 /// The catalogue at one moment.
 pub struct Catalogue {
     pub view: Arc<View>,
+    vault: Vault,
+    _hold: Arc<Hold>,
     tree: Tree,
     /// The updates since the checkpoint, by the key of their path, oldest first.
     tail: BTreeMap<Bytes, Vec<Update>>,
@@ -92,25 +108,52 @@ pub struct Catalogue {
 impl Vault {
     /// The catalogue with every change that was acknowledged before this call.
     pub async fn catalogue(&self) -> Result<Catalogue> {
-        Catalogue::at(self, self.read_log().await?).await
+        let vault = self.current().await?;
+        Catalogue::at(&vault, vault.view()).await
+    }
+
+    /// A commit that cannot be read changes nothing. That depends on the commit alone, so every
+    /// reader passes over the same ones.
+    fn change_of(&self, record: &Checked) -> Result<Change> {
+        match self.open_change(record) {
+            Err(Error::Corrupt(_)) => Ok(Change::default()),
+            outcome => outcome,
+        }
     }
 
     fn open_change(&self, record: &Checked) -> Result<Change> {
-        let unreadable =
-            |why: String| Error::corrupt(format!("an unreadable commit, {:?}: {why}", record.id));
+        let unreadable = |why: String| {
+            Error::corrupt(format!(
+                "an unreadable commit, {:?}: {why}; its owner can go back to an earlier one with `shardkeep vault rollback`",
+                record.id
+            ))
+        };
         let commit = record
             .commit()
             .ok_or_else(|| unreadable("it is no commit".into()))?;
+        if !self.view().access.knows_key(commit.key) {
+            return Err(unreadable("its key does not exist".into()));
+        }
         let plain = self
             .key(commit.key)?
             .open(record.author().as_bytes(), &commit.change);
-        codec::decode(&plain.map_err(|why| unreadable(why.to_string()))?)
-            .map_err(|why| unreadable(why.to_string()))
+        codec::decode(&plain.map_err(|why| unreadable(why.to_string()))?).map_err(|why| match why {
+            DecodeError::Version(_) => Error::invalid(format!("commit {:?}: {why}", record.id)),
+            _ => unreadable(why.to_string()),
+        })
     }
 }
 
 impl Catalogue {
     async fn at(vault: &Vault, view: Arc<View>) -> Result<Self> {
+        if !view.access.allows(vault.client().keys().id(), Right::Read) {
+            let mut catalogue = Self::of_tree(vault, view, Page::default());
+            catalogue.lay_over(vault.shared_files());
+            let is_empty = catalogue.tail.is_empty();
+            return (!is_empty)
+                .then_some(catalogue)
+                .ok_or(Error::NoAccess("read"));
+        }
         let checkpoint = view
             .frontier
             .checkpoint
@@ -124,19 +167,30 @@ impl Catalogue {
                     .ok_or(Error::corrupt("a checkpoint without a tree"))
             })
             .transpose()?;
-        let mut catalogue = Self {
-            tree: Tree::new(vault.clone(), root.unwrap_or_default()),
-            tail: BTreeMap::new(),
-            view: view.clone(),
-        };
+        let mut catalogue = Self::of_tree(vault, view.clone(), root.unwrap_or_default());
         for record in &view.frontier.tail {
-            let change = vault.open_change(record)?;
+            let change = vault.change_of(record)?;
             catalogue.lay_over(change.updates);
             if let Some(spilled) = change.spilled {
                 catalogue.lay_over(vault.read_object(&spilled).await?);
             }
         }
         Ok(catalogue)
+    }
+
+    fn of_tree(vault: &Vault, view: Arc<View>, root: Page) -> Self {
+        Self {
+            view,
+            vault: vault.clone(),
+            _hold: vault.hold(),
+            tree: Tree::new(vault.clone(), root),
+            tail: BTreeMap::new(),
+        }
+    }
+
+    /// The copy of the vault that its content is in, which is not erased while this is kept.
+    pub fn vault(&self) -> &Vault {
+        &self.vault
     }
 
     fn lay_over(&mut self, updates: Vec<Update>) {

@@ -18,7 +18,7 @@ use super::{
 use crate::{
     Error, Result, Vault,
     content::{Extent, Packer},
-    vault::View,
+    vault::{Hold, View},
 };
 
 /// Updates that are held back for one commit. A larger change takes several, to bound memory.
@@ -36,7 +36,8 @@ const MAX_TAIL_BYTES: usize = 128 << 10;
 pub struct Transaction {
     vault: Vault,
     pub(crate) packer: Packer,
-    updates: Vec<Update>,
+    _hold: Arc<Hold>,
+    pub(super) updates: Vec<Update>,
     size: usize,
     /// The generation of the catalogue that it draws on.
     basis: u64,
@@ -48,20 +49,22 @@ pub struct Transaction {
 impl Vault {
     /// Begins a change, and returns the catalogue to base it on.
     pub async fn begin(&self) -> Result<(Catalogue, Transaction)> {
-        let view = self.read_log().await?;
-        if self.right() < Some(Right::Write) {
+        let vault = self.unsealed().await?;
+        if vault.right() < Some(Right::Write) {
             return Err(Error::NoAccess("write to"));
         }
-        let change = Transaction::new(self, &view);
-        Ok((Catalogue::at(self, view).await?, change))
+        let view = vault.view();
+        let change = Transaction::new(&vault, &view);
+        Ok((Catalogue::at(&vault, view).await?, change))
     }
 }
 
 impl Transaction {
-    pub(super) fn new(vault: &Vault, view: &View) -> Self {
+    pub(crate) fn new(vault: &Vault, view: &View) -> Self {
         Self {
             vault: vault.clone(),
             packer: Packer::new(vault.clone()),
+            _hold: vault.hold(),
             updates: Vec::new(),
             size: 0,
             basis: view.generation(),
@@ -143,11 +146,23 @@ impl Transaction {
                 claims: Claims::default(),
                 change: unfinished(*self.upload.get_or_insert_with(Nonce::random)),
             };
-            self.vault
-                .commit_on(&*self.vault.read_log().await?, draft)
-                .await?;
+            let view = self.vault.read_log().await?;
+            match self.vault.commit_on(&view, draft).await {
+                // They can still be read, and the commit will carry them over to the next copy.
+                Err(Error::Sealed) if self.vault.view().access.seal().is_some() => {}
+                outcome => drop(outcome?),
+            }
         }
         Ok(())
+    }
+
+    /// Commits what has been stored, with no change to the catalogue.
+    pub(crate) async fn commit_stripes(&mut self) -> Result<()> {
+        let draft = self.conclude().await?;
+        self.vault
+            .commit_on(&self.vault.view(), draft)
+            .await
+            .map(drop)
     }
 
     /// Commits what is held back if it has grown large. Call it between whole steps.
@@ -171,6 +186,13 @@ impl Transaction {
             }
         }
         self.packer.finish().await?;
+        match self.publish(&updates).await {
+            Err(Error::Sealed) => self.vault.carry_over(updates).await,
+            outcome => outcome,
+        }
+    }
+
+    async fn publish(&mut self, updates: &[Update]) -> Result<()> {
         self.secure_stripes().await?;
         let contents = updates.iter().filter_map(|u| u.version.entry.content());
         let mut extents: Vec<_> = contents.flat_map(|content| content.0.clone()).collect();
@@ -195,12 +217,12 @@ impl Transaction {
         if encoded.len() > max_inline {
             change.spilled = Some(self.packer.bytes(&encoded).await?);
         } else {
-            change.updates = updates.clone();
+            change.updates = updates.to_vec();
         }
         drop(encoded);
         if (is_long || change.spilled.is_some()) && frontier.heads.len() <= MAX_PARENTS {
             let mut catalogue = Catalogue::at(&self.vault, view.clone()).await?;
-            catalogue.lay_over(updates);
+            catalogue.lay_over(updates.to_vec());
             let edits = catalogue.edits().await?;
             catalogue.tail.clear();
             change.root = Some(catalogue.tree.rewrite(&edits, &mut self.packer).await?);

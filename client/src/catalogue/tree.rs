@@ -57,7 +57,7 @@ pub(super) struct Tree {
     cache: Mutex<HashMap<Digest, Arc<Page>>>,
 }
 
-/// A key and its new value. Only a prune removes keys, and it builds a new tree.
+/// A key and its new value. An empty value removes the key.
 pub(super) type Edit = (Bytes, Value);
 
 /// A page that a batch of edits touches.
@@ -75,6 +75,10 @@ impl Tree {
             root: Arc::new(root),
             cache: Mutex::default(),
         }
+    }
+
+    pub(super) fn clone_root(&self) -> Self {
+        Self::new(self.vault.clone(), Page::clone(&self.root))
     }
 
     async fn load(&self, content: Option<Content>) -> Result<Arc<Page>> {
@@ -293,6 +297,7 @@ fn touched_below(level: &[Touched], pages: &[Arc<Page>], edits: &[Edit]) -> Opti
 fn merge(entries: &[(Bytes, Value)], edits: &[Edit]) -> Vec<(Bytes, Value)> {
     let mut merged: std::collections::BTreeMap<_, _> = entries.iter().cloned().collect();
     merged.extend(edits.iter().cloned());
+    merged.retain(|_, value| !value.is_empty());
     merged.into_iter().collect()
 }
 

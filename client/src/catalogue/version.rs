@@ -71,6 +71,13 @@ impl Entry {
         }
     }
 
+    pub(crate) fn content_mut(&mut self) -> Option<&mut Content> {
+        match self {
+            Self::File { content, .. } => Some(content),
+            _ => None,
+        }
+    }
+
     pub fn size(&self) -> u64 {
         self.content().map_or(0, Content::size)
     }

@@ -14,6 +14,15 @@ pub struct Location {
 }
 
 impl Location {
+    /// The vault's name, for a command that takes no path.
+    pub fn whole(&self) -> anyhow::Result<&str> {
+        anyhow::ensure!(
+            self.path.is_root(),
+            "this command takes a whole vault, not a path in it"
+        );
+        Ok(&self.vault)
+    }
+
     /// A name without a colon is the root of that vault.
     fn parse(typed: &OsString) -> Result<Self, String> {
         let mut parts = typed.as_bytes().splitn(2, |byte| *byte == b':');

@@ -4,6 +4,8 @@ mod browse;
 mod edit;
 mod evidence;
 mod identity;
+mod keeper;
+mod lifecycle;
 mod location;
 mod operator;
 pub mod output;
@@ -41,7 +43,7 @@ pub struct Cli {
 enum Command {
     #[command(flatten)]
     Identity(identity::Command),
-    /// Create, list and inspect vaults
+    /// Create, inspect and delete vaults
     #[command(subcommand)]
     Vault(vault::Command),
     #[command(flatten)]
@@ -52,6 +54,8 @@ enum Command {
     Edit(edit::Command),
     #[command(flatten)]
     Share(share::Command),
+    /// Keep the standby copies of your vaults current
+    Keeper(keeper::Command),
     #[command(flatten)]
     Operator(operator::Command),
     /// Check TPM evidence offline, with the TTP's own code
@@ -70,6 +74,7 @@ pub fn run(Cli { json, command }: Cli) -> Result<()> {
             Command::Edit(command) => edit::run(command, json).await,
             Command::Evidence(command) => evidence::run(command),
             Command::Share(command) => share::run(command, json).await,
+            Command::Keeper(command) => keeper::run(command, json).await,
             Command::Operator(command) => operator::run(command, json).await,
         }
     });

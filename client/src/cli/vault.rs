@@ -1,6 +1,6 @@
 //! `vault create`, `vault list` and `vault status`.
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use bytesize::ByteSize;
 use clap::{Subcommand, value_parser};
 use serde_json::json;
@@ -11,7 +11,7 @@ use shardkeep::{
 use shardkeep_protocol::{stripe::Code, text};
 
 use super::{
-    connect,
+    connect, lifecycle,
     location::Location,
     output::{self, counted},
     with_vault,
@@ -31,6 +31,9 @@ pub enum Command {
         /// Parity shards in a stripe; any M can be lost
         #[arg(long, value_name = "M", default_value_t = 2, value_parser = value_parser!(u8).range(1..=64))]
         parity: u8,
+        /// Keep a second copy ready, which makes revoking with fresh keys quick
+        #[arg(long)]
+        standby: bool,
     },
     /// List your vaults and those shared with you
     List,
@@ -40,15 +43,28 @@ pub enum Command {
         #[arg(value_name = "NAME")]
         vault: Location,
     },
+    #[command(flatten)]
+    Lifecycle(lifecycle::Command),
 }
 
 pub async fn run(command: Command, json: bool) -> Result<()> {
     match command {
-        Command::Create { name, data, parity } => {
+        Command::Create {
+            name,
+            data,
+            parity,
+            standby,
+        } => {
             let vault = connect()
                 .await?
                 .create_vault(&name, Code::new(data, parity)?)
                 .await?;
+            if standby {
+                let outcome = vault.set_standby(true).await;
+                outcome.context(
+                    "the vault was created without a standby; try `shardkeep vault standby`",
+                )?;
+            }
             let nodes = counted(vault.placement().holders().len() as u64, "node");
             output::either(
                 json,
@@ -56,6 +72,7 @@ pub async fn run(command: Command, json: bool) -> Result<()> {
                 format!("created {name}: {} on {nodes}", vault.code()),
             )
         }
+        Command::Lifecycle(command) => lifecycle::run(command, json).await,
         Command::List => list(&connect().await?.vaults().await, json),
         Command::Status { vault } => {
             let status = with_vault(&vault.vault, async |vault| Ok(vault.status().await?)).await?;
@@ -71,7 +88,7 @@ pub async fn run(command: Command, json: bool) -> Result<()> {
 fn role(vault: &Vault) -> String {
     match vault.right() {
         _ if vault.is_own() => "owner".into(),
-        right => right.map_or("none".into(), |right| format!("{right:?}").to_lowercase()),
+        right => right.map_or("files".into(), |right| format!("{right:?}").to_lowercase()),
     }
 }
 
@@ -116,6 +133,7 @@ fn show(status: &Status) -> Result<()> {
         "{}: {health}; {margin}",
         text::escape(status.name.as_bytes())
     ))?;
+    lifecycle::show_copies(status)?;
     output::line(format!(
         "{data}+{parity}, {}, placement epoch {epoch}\n",
         counted(status.stripes, "stripe")

@@ -1,6 +1,7 @@
 //! Bytes in stripes. Content is a list of extents; an extent is part of a piece; a piece is up to a
 //! stripe of bytes under a key of its own. Long lists are paged into pieces themselves.
 
+mod copier;
 mod manifest;
 mod packer;
 mod reader;
@@ -14,6 +15,7 @@ use shardkeep_protocol::{cipher::Secret, id::Digest, stripe::StripeRef};
 
 pub use self::reader::Reader;
 pub(crate) use self::{
+    copier::Copier,
     packer::{Label, Packer, Stored},
     usage::Usage,
 };

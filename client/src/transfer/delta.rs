@@ -114,13 +114,14 @@ impl Put<'_> {
     async fn pieces_of(&self, content: Option<&Content>) -> Result<BTreeMap<u64, Piece>> {
         let (mut pieces, mut offset) = (BTreeMap::new(), 0u64);
         for extent in self
-            .vault
+            .catalogue
+            .vault()
             .extents(content.unwrap_or(&Content::default()))
             .await?
         {
             if extent.is_whole_piece()
                 && extent.len > 0
-                && extent.len <= self.vault.code().capacity() as u64
+                && extent.len <= self.catalogue.vault().code().capacity() as u64
             {
                 pieces.insert(offset, extent.piece);
             }

@@ -66,8 +66,9 @@ impl Vault {
         let end = offset.saturating_add(delete).min(size);
         change.make_parents(&catalogue, path).await?;
 
-        let mut gap = self.cut(&old, offset..end).await?;
-        let (first, new) = self.absorb_neighbours(&mut gap, source).await?;
+        let vault = catalogue.vault();
+        let mut gap = vault.cut(&old, offset..end).await?;
+        let (first, new) = vault.absorb_neighbours(&mut gap, source).await?;
         count(&progress.files, 1);
         if new == 0 && offset == end && found.is_some() {
             count(&progress.unchanged, 1);
@@ -85,7 +86,7 @@ impl Vault {
         }
         let entry = Entry::File {
             attributes: Attributes::now(mode),
-            content: self.join(gap, middle, &mut change.packer).await?,
+            content: vault.join(gap, middle, &mut change.packer).await?,
             source: None,
         };
         change.set(path.clone(), catalogue.current(path).await?.as_ref(), entry);

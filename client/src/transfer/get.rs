@@ -56,11 +56,12 @@ impl Vault {
         output: &mut impl Write,
         progress: &Progress,
     ) -> Result<()> {
-        let entry = self.catalogue().await?.entry(path, version).await?;
+        let catalogue = self.catalogue().await?;
+        let entry = catalogue.entry(path, version).await?;
         let content = entry
             .content()
             .ok_or_else(|| Error::invalid(format!("{path} is a {}, not a file", entry.kind())))?;
-        let (part, mut reader) = (content.slice(range), Reader::new(self.clone()));
+        let (part, mut reader) = (content.slice(range), Reader::new(catalogue.vault().clone()));
         let size = part.size();
         count(&progress.total, size);
         reader.push(part);
@@ -98,7 +99,7 @@ impl Vault {
         let target = Target::open(&folder, trusted)?;
         let mut get = Get {
             target,
-            reader: Reader::new(self.clone()),
+            reader: Reader::new(catalogue.vault().clone()),
             folders: Vec::new(),
             progress,
         };

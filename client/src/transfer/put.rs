@@ -25,7 +25,6 @@ use crate::{
 };
 
 pub(super) struct Put<'a> {
-    pub vault: &'a Vault,
     pub catalogue: &'a Catalogue,
     pub change: Transaction,
     pub resume: Resume,
@@ -83,7 +82,7 @@ impl Vault {
             return Ok(vec![]);
         }
         let (catalogue, change) = self.begin().await?;
-        let mut put = Put::new(self, &catalogue, change, target, options, progress);
+        let mut put = Put::new(&catalogue, change, target, options, progress);
         put.prepare(is_folder).await?;
         for found in walker {
             let outcome = match found {
@@ -109,7 +108,7 @@ impl Vault {
         progress: &Progress,
     ) -> Result<()> {
         let ((catalogue, change), options) = (self.begin().await?, PutOptions::default());
-        let mut put = Put::new(self, &catalogue, change, target, &options, progress);
+        let mut put = Put::new(&catalogue, change, target, &options, progress);
         put.prepare(false).await?;
         let seen = put.catalogue.current(target).await?;
         let (content, _) = put.content(source, target, seen.as_ref()).await?;
@@ -136,7 +135,6 @@ impl Vault {
 
 impl<'a> Put<'a> {
     fn new(
-        vault: &'a Vault,
         catalogue: &'a Catalogue,
         change: Transaction,
         target: &'a VaultPath,
@@ -144,7 +142,6 @@ impl<'a> Put<'a> {
         progress: &'a Progress,
     ) -> Self {
         Self {
-            vault,
             catalogue,
             change,
             resume: Resume::default(),
@@ -174,7 +171,7 @@ impl<'a> Put<'a> {
         }
         self.change.make_parents(catalogue, target).await?;
         if !self.options.dry_run {
-            self.resume = Resume::open(self.vault, target, &mut self.change.packer).await;
+            self.resume = Resume::open(catalogue.vault(), target, &mut self.change.packer).await;
         }
         Ok(())
     }

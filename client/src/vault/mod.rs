@@ -1,28 +1,38 @@
 //! One vault, as far as its nodes are concerned: its log, its stripes and its health.
 
 mod append;
+mod deletion;
 mod history;
 mod keyring;
+mod orders;
 mod patience;
 mod status;
+mod succession;
 mod upload;
 mod view;
+mod walk;
 
-use std::{collections::BTreeSet, ops::Range, sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    ops::Range,
+    sync::{Arc, Weak},
+    time::Duration,
+};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
 use shardkeep_protocol::{
-    id::{NodeId, VaultId},
+    cipher::Secret,
+    id::{KeyId, NodeId, VaultId},
     log::Right,
     net::{CallError, Faults, Session},
-    placement::Placement,
+    placement::{Descriptor, Placement},
     stripe::{Code, StripeRef},
     wire::{Denial, TtpOp},
 };
 
-pub(crate) use self::history::Commits;
 use self::patience::Laggards;
+pub(crate) use self::{history::Commits, orders::Unconfirmed, succession::Hold};
 pub use self::{
     status::{NodeState, NodeStatus, SlotNumber, Status},
     view::View,
@@ -39,6 +49,9 @@ struct Inner {
     client: Client,
     opened: Arc<Placement>,
     view: Mutex<Arc<View>>,
+    /// Those that another user has taken out of lockboxes so far.
+    keys: Mutex<BTreeMap<KeyId, Secret>>,
+    hold: Mutex<Weak<Hold>>,
     laggards: Laggards,
     /// The holders that some acknowledged write did not reach.
     skipped: Mutex<BTreeSet<NodeId>>,
@@ -51,6 +64,8 @@ impl Vault {
             client,
             opened,
             view,
+            keys: Mutex::default(),
+            hold: Mutex::default(),
             laggards: Laggards::new(),
             skipped: Mutex::default(),
         }))
@@ -66,6 +81,20 @@ impl Vault {
 
     pub fn id(&self) -> VaultId {
         self.0.opened.id()
+    }
+
+    pub fn descriptor(&self) -> &Descriptor {
+        &self.0.opened.vault
+    }
+
+    /// Whether this is the copy that has the vault's name, as far as the TTP has told.
+    pub(crate) fn is_named(&self) -> bool {
+        self.session().directory().is_named(self.descriptor())
+    }
+
+    /// Whether `name` is its name, or the start of its id.
+    pub(crate) fn goes_by(&self, name: &str) -> bool {
+        self.name() == name || (name.len() >= 8 && self.id().to_string().starts_with(name))
     }
 
     pub fn code(&self) -> Code {
@@ -158,6 +187,12 @@ fn refusal(faults: &Faults, action: &'static str) -> Result<()> {
     };
     if denied(|denial| matches!(denial, Denial::Forbidden)) {
         return Err(Error::NoAccess(action));
+    }
+    if denied(|denial| matches!(denial, Denial::Sealed)) {
+        return Err(Error::Sealed);
+    }
+    if denied(|denial| matches!(denial, Denial::StaleKey)) {
+        return Err(Error::StaleKey);
     }
     if denied(|denial| matches!(denial, Denial::Erased)) {
         return Err(Error::Erased);

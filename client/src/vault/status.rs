@@ -16,7 +16,7 @@ use shardkeep_protocol::{
 };
 
 use super::Vault;
-use crate::{Error, Result};
+use crate::{Error, Result, twin::Standby};
 
 const DEADLINE: Duration = Duration::from_secs(3);
 
@@ -36,6 +36,10 @@ pub struct Status {
     /// The stripes that reachable nodes still have to rebuild, summed over those nodes.
     pub repair_pending: u64,
     pub nodes: Vec<NodeStatus>,
+    /// For the owner of a vault that should have a standby, if that can be read.
+    pub standby: Option<Standby>,
+    /// For the owner: replaced copies that have yet to be erased.
+    pub old_copies: Vec<VaultId>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -102,13 +106,11 @@ impl Vault {
 
     async fn survey(&self) -> Status {
         let (placement, code) = (self.placement(), self.code());
-        let nodes = join_all(
-            placement
-                .holders()
-                .into_iter()
-                .map(|node| self.node_status(&placement, node)),
-        )
-        .await;
+        let holders = placement.holders().into_iter();
+        let (nodes, standby) = tokio::join!(
+            join_all(holders.map(|node| self.node_status(&placement, node))),
+            tokio::time::timeout(DEADLINE, self.standby()),
+        );
         let slots_in = |group: u16, states: &[NodeState]| -> Vec<u8> {
             let slots = nodes
                 .iter()
@@ -137,6 +139,8 @@ impl Vault {
             stripes: nodes.iter().map(|node| node.stripes).max().unwrap_or(0),
             repair_pending: nodes.iter().map(|node| node.lacking).sum(),
             nodes,
+            standby: standby.ok().and_then(Result::ok).flatten(),
+            old_copies: self.old_copies().iter().map(Vault::id).collect(),
         }
     }
 

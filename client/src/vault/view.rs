@@ -73,6 +73,10 @@ impl View {
         log::generation_of(self.height())
     }
 
+    pub(super) fn record(&self, id: RecordId) -> Option<Arc<Checked>> {
+        self.records.get(&id).cloned()
+    }
+
     /// Every record in it, each after those that it depends on.
     pub(super) fn in_order(&self) -> Vec<&Arc<Checked>> {
         let mut records: Vec<_> = self.records.values().collect();
@@ -163,12 +167,32 @@ impl Vault {
     /// Reads the log. The result holds every record acknowledged before the call.
     pub async fn read_log(&self) -> Result<Arc<View>> {
         let view = self
-            .reading(async |placement| self.read_quorum(&placement).await)
+            .reading(async |placement| self.read_quorum(&placement, None).await)
             .await?;
         Ok(self.adopt(view))
     }
 
-    async fn read_quorum(&self, placement: &Placement) -> Result<View> {
+    /// Reads the log from nodes that have the access record `order`. The result also holds every
+    /// commit that can still be acknowledged, if `order` makes nodes refuse the rest.
+    pub(crate) async fn read_log_with(&self, order: RecordId) -> Result<Arc<View>> {
+        let read =
+            async |placement: Arc<Placement>| self.read_quorum(&placement, Some(order)).await;
+        Ok(self.adopt(self.reading(read).await?))
+    }
+
+    /// The vault as it was after `commit`.
+    pub(crate) async fn view_at(&self, commit: RecordId) -> Result<View> {
+        let mut draft = self.view().draft();
+        draft.starts = [commit].into();
+        loop {
+            match draft.finish(self.descriptor()) {
+                Ok(view) => return Ok(view),
+                Err(id) => drop(draft.records.insert(id, self.record(id).await?)),
+            }
+        }
+    }
+
+    async fn read_quorum(&self, placement: &Placement, order: Option<RecordId>) -> Result<View> {
         let mut draft = self.view().draft();
         let holders = placement.log_group().holders().into_iter();
         let mut asked: FuturesUnordered<_> = holders
@@ -198,6 +222,12 @@ impl Vault {
                 }
                 .into());
             };
+            let answer = answer.and_then(|answer| match (&answer.reply, order) {
+                (VaultReply::View { access, .. }, Some(id)) if !access.contains(&id) => {
+                    Err(CallError::CatchingUp)
+                }
+                _ => Ok(answer),
+            });
             match self.absorb(&mut draft, placement, node, answer).await {
                 Ok((standing, height)) => {
                     if !custody::counts(placement, node, standing) {

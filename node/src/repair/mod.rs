@@ -3,6 +3,7 @@
 //! It compares logs with the other holders, rebuilds what it then finds lacking, reads its shards
 //! back to find rot, and gives up what others have taken over. None of it needs a key or a client.
 
+mod burial;
 mod compare;
 mod erase;
 mod handover;
@@ -23,7 +24,7 @@ use parking_lot::Mutex;
 use shardkeep_protocol::{custody, id::VaultId, placement::Placement};
 use tokio::{sync::Notify, task::JoinSet};
 
-pub use self::compare::ensure_lease;
+pub use self::{burial::has_expired, compare::ensure_lease};
 use crate::{
     node::{Holder, Node},
     worker::Worker,
@@ -41,6 +42,8 @@ pub struct Holdings {
 pub struct Holding {
     wake: Notify,
     lease: compare::Lease,
+    /// When a user last read, or said that a read was still under way.
+    pub last_read: Mutex<Option<std::time::Instant>>,
     /// Whether damage was seen since the last scrub began. Rot seldom comes alone.
     rot_suspected: AtomicBool,
     read: AtomicU64,
@@ -78,6 +81,7 @@ impl Holding {
 pub fn start(workers: &mut JoinSet<()>, node: &Arc<Node>, holder: &Arc<Holder>) {
     workers.spawn(follow_placements(node.clone(), holder.clone()));
     workers.spawn(rebuild::run(node.clone(), holder.clone()));
+    workers.spawn(burial::run(node.clone(), holder.clone()));
     workers.spawn(scrub::run(node.clone(), holder.clone()));
 }
 
@@ -135,6 +139,9 @@ async fn tend_once(
     holder: &Arc<Holder>,
     placement: Arc<Placement>,
 ) -> Result<Option<Duration>> {
+    if node.session.directory().placement(placement.id()).is_none() {
+        return Ok(None);
+    }
     let (vault, slots) = (placement.id(), custody::slots_of(&placement, holder.id));
     let holds = !slots.is_empty();
     if holder.store.state(vault).slots != slots {

@@ -1,10 +1,10 @@
 //! Who may ask what of a vault. Every vault request passes through [`authorise`].
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Instant};
 
 use shardkeep_protocol::{
-    id::{PeerKey, UserId},
-    log::Right,
+    id::{PeerKey, RecordId, UserId},
+    log::{AccessList, Right},
     placement::Placement,
     wire::{Denial, VaultOp},
 };
@@ -24,9 +24,25 @@ fn right_for(op: &VaultOp) -> Right {
         | VaultOp::View { .. }
         | VaultOp::Records { .. }
         | VaultOp::Ids { .. }
+        | VaultOp::Reading
+        | VaultOp::Expired
         | VaultOp::Status { .. } => Right::Audit,
     }
 }
+
+/// What a user of single files may ask: their blocks, and the records that concern them.
+fn permits(access: &AccessList, user: UserId, op: &VaultOp) -> bool {
+    match op {
+        VaultOp::GetShard { stripe, blocks, .. } => access.allows_blocks(user, *stripe, blocks),
+        VaultOp::View { .. } | VaultOp::Records { .. } | VaultOp::Reading => {
+            access.allows_anything(user)
+        }
+        _ => access.allows(user, right_for(op)),
+    }
+}
+
+/// The only records that a caller may see, unless it may see the whole log.
+pub(super) type Visible = Option<Vec<RecordId>>;
 
 pub(super) async fn authorise(
     node: &Arc<Node>,
@@ -34,10 +50,10 @@ pub(super) async fn authorise(
     placement: &Arc<Placement>,
     signer: Signer,
     op: &VaultOp,
-) -> Result<(), Denial> {
+) -> Result<Visible, Denial> {
     match signer {
-        Signer::Peer(key) => authorise_peer(node, placement, key, right_for(op)),
-        Signer::User(user) => authorise_user(node, holder, placement, user, right_for(op)).await,
+        Signer::Peer(key) => authorise_peer(node, placement, key, right_for(op)).map(|()| None),
+        Signer::User(user) => authorise_user(node, holder, placement, user, op).await,
     }
 }
 
@@ -73,26 +89,34 @@ async fn authorise_user(
     holder: &Arc<Holder>,
     placement: &Arc<Placement>,
     user: UserId,
-    needed: Right,
-) -> Result<(), Denial> {
+    op: &VaultOp,
+) -> Result<Visible, Denial> {
+    let mut visible = None;
     if user != placement.vault.owner {
-        let allows = async || {
+        let access = async || {
             let vault = placement.vault.clone();
-            let access = match holder.store.known_access(vault.id()) {
-                Some(access) => access,
-                None => holder.store.run(move |store| store.access(&vault)).await?,
-            };
-            Ok::<_, Denial>(access.allows(user, needed))
+            match holder.store.known_access(vault.id()) {
+                Some(access) => Ok(access),
+                None => holder.store.run(move |store| store.access(&vault)).await,
+            }
         };
         // A refusal is worth a fresh comparison too: the grant may be one that this node missed.
-        let leased = repair::ensure_lease(node, holder, placement, !allows().await?).await;
-        if !allows().await? {
+        let known = access().await?;
+        let is_view = matches!(op, VaultOp::View { .. });
+        let fresh = !permits(&known, user, op) || is_view && !known.allows(user, Right::Audit);
+        let leased = repair::ensure_lease(node, holder, placement, fresh).await;
+        let access = access().await?;
+        if !permits(&access, user, op) {
             return Err(Denial::Forbidden);
         }
         leased?;
+        visible = (!access.allows(user, Right::Audit)).then(|| access.concerning(user));
     }
-    if needed == Right::Write && !node.session.directory().is_registered(user) {
+    if right_for(op) == Right::Write && !node.session.directory().is_registered(user) {
         return Err(Denial::Unregistered);
     }
-    Ok(())
+    if matches!(op, VaultOp::GetShard { .. } | VaultOp::Reading) {
+        *holder.holdings.of(placement.id()).last_read.lock() = Some(Instant::now());
+    }
+    Ok(visible)
 }

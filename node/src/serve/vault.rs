@@ -18,6 +18,7 @@ use tokio::sync::OwnedSemaphorePermit;
 use super::{Server, Signer, authority::authorise, bounded};
 use crate::{
     node::Holder,
+    repair,
     store::{Cursor, ShardName, Source},
 };
 
@@ -76,7 +77,7 @@ impl Server {
         if !placement.sources().contains(&holder.id) {
             return Err(Denial::NotHolder);
         }
-        authorise(node, holder, &placement, signer, &op).await?;
+        let visible = authorise(node, holder, &placement, signer, &op).await?;
         let reply = match op {
             VaultOp::GetShard {
                 stripe,
@@ -119,14 +120,29 @@ impl Server {
                         .await?,
                 )
             }
+            VaultOp::View { have, .. } if visible.is_some() => {
+                let access = visible.unwrap_or_default();
+                let ids: Vec<_> = access
+                    .iter()
+                    .filter(|id| !have.contains(id))
+                    .copied()
+                    .collect();
+                VaultReply::View {
+                    heads: vec![],
+                    covers: vec![],
+                    access,
+                    records: store.run(move |store| store.records(vault, &ids)).await?,
+                }
+            }
             VaultOp::View { have, heads } => {
                 bounded(&heads)?;
                 store
                     .run(move |store| store.view(&placement.vault, &have, &heads))
                     .await?
             }
-            VaultOp::Records { ids } => {
+            VaultOp::Records { mut ids } => {
                 bounded(&ids)?;
+                ids.retain(|id| visible.as_ref().is_none_or(|ids| ids.contains(id)));
                 VaultReply::Records(store.run(move |store| store.records(vault, &ids)).await?)
             }
             VaultOp::Ids { from, after } => {
@@ -134,6 +150,8 @@ impl Server {
                     .run(move |store| store.ids(vault, Cursor { store: from, after }))
                     .await?
             }
+            VaultOp::Reading => VaultReply::Noted,
+            VaultOp::Expired => VaultReply::Expired(repair::has_expired(node, holder, vault)),
             VaultOp::Status { heads } => {
                 VaultReply::Status(status(holder, &placement, heads).await?)
             }

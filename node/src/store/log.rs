@@ -137,7 +137,10 @@ impl Store {
                     &record.id,
                 )?;
             }
-            Ok(())
+            match (source, records.last()) {
+                (Source::User(_), Some(last)) => Ok(access.admits(last)?),
+                _ => Ok(()),
+            }
         })?;
         self.access.write().insert(vault, Arc::new(access));
         Ok(())

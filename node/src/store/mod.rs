@@ -25,7 +25,7 @@ use shardkeep_protocol::{
     cipher::Secret,
     codec::DecodeError,
     file::{self, At, FileError},
-    id::{StoreId, VaultId},
+    id::{RecordId, StoreId, VaultId},
     log::AccessList,
     placement::FOUNDING,
     quorum::Standing,
@@ -97,6 +97,8 @@ pub struct VaultState {
     pub damaged: u64,
     /// When the last complete scrub began.
     pub scrubbed: Timestamp,
+    /// The order to erase the whole vault, and when this node first saw it.
+    pub condemned: Option<(RecordId, Timestamp)>,
     pub trash: trash::TrashState,
     /// When the scrub that is under way began, and the last shard that it is known to have read.
     pub scrubbing: Option<(Timestamp, ShardName)>,
@@ -116,6 +118,7 @@ impl Default for VaultState {
             bytes: 0,
             damaged: 0,
             scrubbed,
+            condemned: None,
             trash: trash::TrashState::default(),
             scrubbing: None,
         }

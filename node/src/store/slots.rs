@@ -5,7 +5,7 @@ use std::{collections::BTreeSet, fs};
 
 use shardkeep_protocol::{
     file::At,
-    id::{StripeId, VaultId},
+    id::{RecordId, StripeId, VaultId},
     limits::PAGE,
     stripe::Stripe,
     time::Timestamp,
@@ -161,7 +161,15 @@ impl Store {
         })
     }
 
-    fn erase_vault(&self, vault: VaultId) -> Result<()> {
+    /// Starts the wait that an owner's `order` to erase the vault asks for.
+    pub fn condemn(&self, vault: VaultId, order: RecordId) -> Result<()> {
+        self.change(vault, |_, state| {
+            state.condemned = Some((order, Timestamp::now()));
+            Ok(())
+        })
+    }
+
+    pub fn erase_vault(&self, vault: VaultId) -> Result<()> {
         // It stops speaking for its old slots before any answer can come from an empty log.
         self.change(vault, |_, state| {
             state.synced = 0;

@@ -37,6 +37,22 @@ pub async fn answer(
             ttp.decide(node, Command::Invite { user, vault }).await?;
             Ok(TtpReply::News(vec![]))
         }
+        (Signer::User(owner), TtpOp::Name { vault })
+            if ttp.placement(vault)?.vault.owner == owner =>
+        {
+            ttp.decide(node, Command::Name { vault }).await?;
+            Ok(TtpReply::News(
+                node.session.directory().briefing(owner, &[]),
+            ))
+        }
+        (Signer::User(owner), TtpOp::Close { vault, order })
+            if ttp.placement(vault)?.vault.owner == owner =>
+        {
+            ttp.decide(node, Command::Close { vault, order }).await?;
+            Ok(TtpReply::News(
+                node.session.directory().briefing(owner, &[]),
+            ))
+        }
         (Signer::User(user), TtpOp::Report { vault, nodes }) => {
             ttp.report(node, user, vault, &nodes)
         }
@@ -113,7 +129,7 @@ impl Ttp {
         }
         // A client that lost the reply asks again with the same salt.
         if self.placement(id).is_err() {
-            let group = assign::new_group(vault.code, &self.candidates(), FOUNDING);
+            let group = assign::new_group(vault.code, &self.candidates_for(&vault), FOUNDING);
             let groups = vec![group.map_err(|why| Denial::Rejected(why.to_string()))?];
             self.decide(
                 node,

@@ -5,7 +5,9 @@
 
 mod admission;
 mod answer;
+mod burial;
 mod journal;
+mod names;
 mod presence;
 mod state;
 mod watch;
@@ -18,7 +20,7 @@ use shardkeep_protocol::{
 };
 use tokio::sync::Notify;
 
-pub use self::{answer::answer, watch::watch};
+pub use self::{answer::answer, burial::bury, watch::watch};
 use self::{
     journal::Journal,
     presence::Presence,

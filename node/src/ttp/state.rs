@@ -10,13 +10,15 @@ use serde::{Deserialize, Serialize};
 use shardkeep_protocol::{
     attest::{Profile, Refusal},
     fact::{Fact, FactBody},
-    id::{Digest, NodeId, UserId, VaultId},
-    placement::{FOUNDING, Placement},
+    id::{NodeId, RecordId, UserId, VaultId},
+    log::Record,
+    placement::{Descriptor, FOUNDING, Placement},
     policy::Roster,
+    signed::Signed,
 };
 
-/// A look-up returns all of a user's vaults in one message.
-const MAX_VAULTS_OF_USER: usize = 256;
+use super::names::{MAX_VAULTS_OF_USER, Names};
+
 const MAX_NAME: usize = 512;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -40,6 +42,18 @@ pub enum Command {
         user: UserId,
         vault: VaultId,
     },
+    Name {
+        vault: VaultId,
+    },
+    Close {
+        vault: VaultId,
+        order: Signed<Record>,
+    },
+    /// The holders have waited as long as `order` asks.
+    Bury {
+        vault: VaultId,
+        order: RecordId,
+    },
 }
 
 #[derive(Default)]
@@ -52,7 +66,7 @@ pub struct State {
     pub machines: BTreeMap<NodeId, Option<Refusal>>,
     pub vaults: BTreeMap<VaultId, Arc<Placement>>,
     pub roster: Roster,
-    names: BTreeMap<UserId, BTreeSet<Digest>>,
+    pub names: Names,
     invitations: BTreeMap<UserId, BTreeSet<VaultId>>,
 }
 
@@ -70,6 +84,16 @@ impl State {
             Command::Admit { node } => Ok(self.machines.get(node) != Some(&None)),
             Command::Evict { node, .. } => Ok(!matches!(self.machines.get(node), Some(Some(_)))),
             Command::Place(placement) => self.check_placement(placement).map(|()| true),
+            Command::Name { vault } => self.names.check_name(self.descriptor(vault)?),
+            Command::Close { vault, order } => {
+                let order = order.clone().check(self.descriptor(vault)?);
+                let closing = order.map_err(|why| why.to_string())?.closing();
+                closing.ok_or("that is no order to erase")?;
+                Ok(!self.names.closed.contains_key(vault))
+            }
+            Command::Bury { vault, order } => {
+                Ok(self.names.closed.get(vault).map(Signed::id) == Some(*order))
+            }
             Command::Invite { user, vault } => match self.invitations.get(user) {
                 Some(vaults) if vaults.contains(vault) => Ok(false),
                 Some(vaults) if vaults.len() >= MAX_VAULTS_OF_USER => Err(format!(
@@ -78,6 +102,11 @@ impl State {
                 _ => Ok(true),
             },
         }
+    }
+
+    fn descriptor(&self, vault: &VaultId) -> Result<&Descriptor, String> {
+        let placement = self.vaults.get(vault).ok_or("the vault has been erased")?;
+        Ok(&placement.vault)
     }
 
     fn check_placement(&self, placement: &Placement) -> Result<(), String> {
@@ -89,18 +118,10 @@ impl State {
                 .then_some(())
                 .ok_or("the vault's placement has changed meanwhile".into());
         }
-        let names = self.names.get(&vault.owner);
         if placement.epoch != FOUNDING || vault.name.len() > MAX_NAME {
-            Err("that is not a valid new vault".into())
-        } else if names.is_some_and(|names| names.contains(&vault.name_tag)) {
-            Err("you have a vault of that name already".into())
-        } else if names.is_some_and(|names| names.len() >= MAX_VAULTS_OF_USER) {
-            Err(format!(
-                "you have {MAX_VAULTS_OF_USER} vaults, which is the limit"
-            ))
-        } else {
-            Ok(())
+            return Err("that is not a valid new vault".into());
         }
+        self.names.check_new(vault)
     }
 
     /// Applies a command that [`State::check`] has passed.
@@ -123,12 +144,28 @@ impl State {
                 FactBody::Eviction { node }
             }
             Command::Place(placement) => {
-                self.names
-                    .entry(placement.vault.owner)
-                    .or_default()
-                    .insert(placement.vault.name_tag);
+                if placement.epoch == FOUNDING {
+                    self.names.add(&placement.vault);
+                }
                 self.vaults.insert(placement.id(), placement.clone());
                 FactBody::Placement(placement)
+            }
+            Command::Name { vault } => {
+                self.names.name(&self.vaults.get(&vault)?.vault);
+                FactBody::Naming { vault }
+            }
+            Command::Close { vault, order } => {
+                self.names
+                    .close(&self.vaults.get(&vault)?.vault, order.clone());
+                FactBody::Closure { vault, order }
+            }
+            Command::Bury { vault: id, .. } => {
+                let vault = self.vaults.remove(&id)?.vault.clone();
+                for vaults in self.invitations.values_mut() {
+                    vaults.remove(&id);
+                }
+                let order = self.names.bury(&vault)?;
+                FactBody::Burial { vault, order }
             }
             Command::Invite { user, vault } => {
                 self.invitations.entry(user).or_default().insert(vault);

@@ -8,6 +8,7 @@ use shardkeep_protocol::{
     assign::{self, Candidate},
     directory::News,
     id::NodeId,
+    placement::Descriptor,
     time::Timestamp,
 };
 
@@ -82,6 +83,20 @@ impl Ttp {
                 load: load.get(&node).copied().unwrap_or(0),
             })
             .collect()
+    }
+
+    /// The candidates for a new vault. A twin takes its primary's nodes last, to outlive them.
+    pub(super) fn candidates_for(&self, vault: &Descriptor) -> Vec<Candidate> {
+        let primary = vault
+            .twin_of
+            .and_then(|id| self.state.read().vaults.get(&id).cloned());
+        let (taken, mut candidates) = (primary.map(|p| p.holders()), self.candidates());
+        for candidate in &mut candidates {
+            if taken.iter().any(|nodes| nodes.contains(&candidate.node)) {
+                candidate.load += u64::from(u32::MAX);
+            }
+        }
+        candidates
     }
 
     async fn mend(&self, node: &Node) -> Result<()> {

@@ -3,15 +3,20 @@
 //! A grant holds only if it names every revocation of its user. A grant that raced a revocation
 //! cannot name it, so the revocation wins on every node, whatever the order of arrival.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    ops::Range,
+};
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::Checked;
+use super::{Checked, Ending, Handout};
 use crate::{
-    id::{RecordId, UserId},
+    id::{Nonce, RecordId, StripeId, UserId},
+    time::Timestamp,
     user::PublicId,
+    wire::Denial,
 };
 
 /// Each right includes those before it.
@@ -23,89 +28,299 @@ pub enum Right {
     Write,
 }
 
+/// An order of the vault's owner.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Access {
-    Grant {
-        to: PublicId,
-        right: Right,
-        /// The revocations of this user that the owner knew of.
-        after: BTreeSet<RecordId>,
-        /// The vault's name and the keys that `right` needs, encrypted for the user.
-        lockbox: Bytes,
-    },
+    Grant(Grant),
+    /// Ends the user's grants, and starts a key that only the others are given.
     Revoke {
         user: UserId,
+        salt: Nonce,
+        keys: Handout,
     },
+    /// Gives the current key to users who lack it.
+    Keys(Handout),
+    /// Whether the vault is to have a standby. The highest serial decides.
+    Standby {
+        wanted: bool,
+        serial: u64,
+    },
+    /// The vault takes no more commits or grants, because a twin is about to take over.
+    Seal,
+    /// This twin is taking over. It starts a key, which shuts out copies that are still under way.
+    Open {
+        keys: Handout,
+        /// In the copies before this one.
+        had_other_writers: bool,
+    },
+    /// The vault is to be erased.
+    Close {
+        ending: Ending,
+        time: Timestamp,
+    },
+    /// Takes back a `Close`.
+    Undo {
+        order: RecordId,
+    },
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Grant {
+    pub to: PublicId,
+    pub scope: Scope,
+    /// The revocations of this user that the owner knew of, and the grants that this replaces.
+    pub after: BTreeSet<RecordId>,
+    /// The vault's name, and a single file's entry, encrypted for the user.
+    pub lockbox: Bytes,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Scope {
+    Vault(Right),
+    /// One version of one file.
+    File {
+        /// The blocks that may be fetched of each stripe. They hold for all its shards, because a
+        /// missing shard is decoded from the same blocks of the others.
+        blocks: BTreeMap<StripeId, Range<u32>>,
+        /// What the lockbox holds, encrypted for the owner.
+        memo: Bytes,
+    },
+}
+
+impl Grant {
+    pub fn right(&self) -> Option<Right> {
+        match self.scope {
+            Scope::Vault(right) => Some(right),
+            Scope::File { .. } => None,
+        }
+    }
+
+    pub fn blocks(&self) -> Option<&BTreeMap<StripeId, Range<u32>>> {
+        match &self.scope {
+            Scope::Vault(_) => None,
+            Scope::File { blocks, .. } => Some(blocks),
+        }
+    }
 }
 
 #[derive(Clone, Debug)]
 pub struct AccessList {
     owner: UserId,
-    records: BTreeMap<RecordId, Access>,
+    pub(super) records: BTreeMap<RecordId, Access>,
+    /// The grants and revocations of each user, so that a request does not walk all the records.
+    of_user: BTreeMap<UserId, BTreeSet<RecordId>>,
+    pub(super) orders: BTreeSet<RecordId>,
 }
 
 impl AccessList {
     pub fn new<'a>(owner: UserId, records: impl IntoIterator<Item = &'a Checked>) -> Self {
-        let records = records
-            .into_iter()
-            .filter_map(|r| Some((r.id, r.access()?.clone())));
-        Self {
+        let mut list = Self {
             owner,
-            records: records.collect(),
-        }
+            records: BTreeMap::new(),
+            of_user: BTreeMap::new(),
+            orders: BTreeSet::new(),
+        };
+        records.into_iter().for_each(|record| list.insert(record));
+        list
     }
 
     pub fn insert(&mut self, record: &Checked) {
-        self.records
-            .extend(record.access().map(|access| (record.id, access.clone())));
+        let Some(access) = record.access() else {
+            return;
+        };
+        match access {
+            Access::Grant(Grant {
+                to: PublicId { user, .. },
+                ..
+            })
+            | Access::Revoke { user, .. } => {
+                self.of_user.entry(*user).or_default().insert(record.id);
+            }
+            Access::Seal | Access::Close { .. } | Access::Undo { .. } => {
+                self.orders.insert(record.id);
+            }
+            _ => {}
+        }
+        self.records.insert(record.id, access.clone());
+    }
+
+    fn history(&self, user: UserId) -> impl Iterator<Item = (RecordId, &Access)> {
+        let ids = self.of_user.get(&user).into_iter().flatten();
+        ids.filter_map(|id| Some((*id, self.records.get(id)?)))
+    }
+
+    /// Every grant that `user` was ever given.
+    fn ever_granted(&self, user: UserId) -> impl Iterator<Item = (RecordId, &Grant)> {
+        self.history(user).filter_map(|(id, access)| match access {
+            Access::Grant(grant) => Some((id, grant)),
+            _ => None,
+        })
     }
 
     pub fn revocations_of(&self, user: UserId) -> BTreeSet<RecordId> {
-        let revokes = |access: &Access| matches!(access, Access::Revoke { user: u } if *u == user);
-        self.records
-            .iter()
-            .filter(|(_, access)| revokes(access))
-            .map(|(id, _)| *id)
+        self.history(user)
+            .filter(|(_, access)| matches!(access, Access::Revoke { .. }))
+            .map(|(id, _)| id)
             .collect()
     }
 
-    /// The grants to `user` that are in force, each with its lockbox.
-    pub fn grants(&self, user: UserId) -> impl Iterator<Item = (Right, &Bytes)> {
+    /// The grants to `user` that are in force.
+    pub fn grants(&self, user: UserId) -> impl Iterator<Item = (RecordId, &Grant)> {
         let revocations = self.revocations_of(user);
-        self.records
-            .values()
-            .filter_map(move |access| match access {
-                Access::Grant {
-                    to,
-                    right,
-                    after,
-                    lockbox,
-                } if to.user == user && revocations.is_subset(after) => Some((*right, lockbox)),
-                _ => None,
-            })
+        let replaced: BTreeSet<_> = self
+            .ever_granted(user)
+            .flat_map(|(_, grant)| &grant.after)
+            .collect();
+        self.ever_granted(user).filter(move |(id, grant)| {
+            revocations.is_subset(&grant.after) && !replaced.contains(id)
+        })
     }
 
-    /// Whether `user` has `needed` now.
+    /// The grants in force, in order of user.
+    pub fn all_grants(&self) -> impl Iterator<Item = &Grant> {
+        let grants = self.of_user.keys().flat_map(|user| self.grants(*user));
+        grants.map(|(_, grant)| grant)
+    }
+
+    /// Whether `user` has `needed` on the whole vault now.
     pub fn allows(&self, user: UserId, needed: Right) -> bool {
-        user == self.owner || self.grants(user).any(|(right, _)| right >= needed)
+        let suffices = |(_, grant): (_, &Grant)| grant.right() >= Some(needed);
+        user == self.owner || !self.is_in_trash() && self.grants(user).any(suffices)
+    }
+
+    /// Whether `user` has any right now, if only to one file.
+    pub fn allows_anything(&self, user: UserId) -> bool {
+        user == self.owner || !self.is_in_trash() && self.grants(user).next().is_some()
+    }
+
+    /// Whether `user` may fetch `blocks` of any shard of `stripe`.
+    pub fn allows_blocks(&self, user: UserId, stripe: StripeId, blocks: &Range<u32>) -> bool {
+        let covers = |(_, grant): (_, &Grant)| {
+            let granted = grant.blocks().and_then(|all| all.get(&stripe));
+            granted.is_some_and(|range| range.start <= blocks.start && blocks.end <= range.end)
+        };
+        self.allows(user, Right::Read) || !self.is_in_trash() && self.grants(user).any(covers)
+    }
+
+    /// All of the log that a user of single files is shown.
+    pub fn concerning(&self, user: UserId) -> Vec<RecordId> {
+        let own = self.history(user).map(|(id, _)| id);
+        own.chain(self.orders.iter().copied()).collect()
+    }
+
+    /// The stripes that single-file grants still need.
+    pub fn shared_stripes(&self) -> impl Iterator<Item = StripeId> {
+        let blocks = self.all_grants().filter_map(Grant::blocks);
+        blocks.flat_map(|blocks| blocks.keys().copied())
     }
 
     /// Whether anybody but the owner could write at some time.
     pub fn had_other_writers(&self) -> bool {
-        self.records.values().any(|access| {
+        let earlier = |access: &Access| {
             matches!(
                 access,
-                Access::Grant {
-                    right: Right::Write,
+                Access::Open {
+                    had_other_writers: true,
                     ..
                 }
             )
-        })
+        };
+        self.of_user.keys().any(|user| self.ever_wrote(*user)) || self.records.values().any(earlier)
     }
 
     /// Whether `user` could write at some time. Commits made then outlive a revocation.
     pub fn ever_wrote(&self, user: UserId) -> bool {
-        let writes = |access: &Access| matches!(access, Access::Grant { to, right: Right::Write, .. } if to.user == user);
-        user == self.owner || self.records.values().any(writes)
+        let writes = |(_, grant): (_, &Grant)| grant.right() == Some(Right::Write);
+        user == self.owner || self.ever_granted(user).any(writes)
+    }
+
+    /// Whether `user` may hold a key to anything in this vault.
+    pub fn ever_read(&self, user: UserId) -> bool {
+        self.ever_granted(user)
+            .any(|(_, grant)| grant.right() != Some(Right::Audit))
+    }
+
+    /// Whether somebody who has lost every right may still hold a key to this vault.
+    pub fn has_former_readers(&self) -> bool {
+        let mut users = self.of_user.keys();
+        users.any(|user| self.ever_read(*user) && self.grants(*user).next().is_none())
+    }
+
+    /// Whether a node may give a user a receipt for `record` now. Holders pass on what one of them
+    /// took without this check, so that their logs agree.
+    pub fn admits(&self, record: &Checked) -> Result<(), Denial> {
+        let is_shut = self.seal().is_some() || self.closing().is_some();
+        match (record.commit(), record.access()) {
+            (Some(_), _) | (_, Some(Access::Grant(_) | Access::Standby { .. })) if is_shut => {
+                Err(Denial::Sealed)
+            }
+            (Some(commit), _) if !self.knows_key(commit.key) => Err(Denial::MissingParents),
+            (Some(commit), _) if commit.key != self.current_key() => Err(Denial::StaleKey),
+            _ => Ok(()),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{
+        cipher::Secret,
+        log::{Record, RecordBody},
+        user::UserKeys,
+    };
+
+    fn user(number: u8) -> UserKeys {
+        UserKeys::new(Secret::new([number; 32]))
+    }
+
+    fn order(access: Access) -> Checked {
+        let signed = user(0).signing.sign(&Record {
+            vault: Default::default(),
+            body: RecordBody::Access(access),
+        });
+        let (id, record) = (signed.id(), signed.verify().unwrap());
+        Checked { id, record }
+    }
+
+    fn grant(to: u8, right: Right, after: &[&Checked]) -> Checked {
+        order(Access::Grant(Grant {
+            to: user(to).public(),
+            scope: Scope::Vault(right),
+            after: after.iter().map(|record| record.id).collect(),
+            lockbox: Bytes::new(),
+        }))
+    }
+
+    fn revoke(number: u8) -> Checked {
+        order(Access::Revoke {
+            user: user(number).id(),
+            salt: Nonce::from_bytes([number; 16]),
+            keys: Handout::default(),
+        })
+    }
+
+    fn list(records: &[&Checked]) -> AccessList {
+        AccessList::new(user(0).id(), records.iter().copied())
+    }
+
+    #[test]
+    fn revocation_beats_a_racing_grant_and_yields_to_a_later_one() {
+        let (racing, revocation) = (grant(1, Right::Write, &[]), revoke(1));
+        assert!(!list(&[&revocation, &racing]).allows_anything(user(1).id()));
+        let later = grant(1, Right::Read, &[&revocation]);
+        let access = list(&[&later, &racing, &revocation]);
+        assert!(access.allows(user(1).id(), Right::Read));
+        assert!(!access.allows(user(1).id(), Right::Write));
+    }
+
+    #[test]
+    fn racing_revocations_lead_to_a_key_that_neither_started() {
+        let (first, second) = (revoke(1), revoke(2));
+        let both = list(&[&first, &second]).current_key();
+        assert_eq!(both, list(&[&second, &first]).current_key());
+        for fewer in [list(&[]), list(&[&first]), list(&[&second])] {
+            assert_ne!(both, fewer.current_key());
+        }
     }
 }

@@ -4,7 +4,9 @@
 
 mod access;
 mod claims;
+mod closing;
 mod graph;
+mod keys;
 
 use std::ops::Deref;
 
@@ -12,9 +14,11 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 pub use self::{
-    access::{Access, AccessList, Right},
+    access::{Access, AccessList, Grant, Right, Scope},
     claims::{Claims, Ledger, generation_of, live_stripes, next_generation},
+    closing::{Closing, Ending, MAX_LINGER},
     graph::{Frontier, frontier},
+    keys::{Due, Handout},
 };
 use crate::{
     id::{KeyId, RecordId, UserId, VaultId},

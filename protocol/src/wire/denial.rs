@@ -32,6 +32,10 @@ pub enum Denial {
     MissingParents,
     #[error("the change needs data that a prune has erased since it began; run it again")]
     Erased,
+    #[error("the vault is closed, or is handing over to a new copy")]
+    Sealed,
+    #[error("a revocation has replaced the key of this commit")]
+    StaleKey,
     #[error("the node cannot reach enough of its group to confirm the access list")]
     NoLease,
     #[error("the node is not admitted")]

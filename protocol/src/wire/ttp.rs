@@ -6,6 +6,7 @@ use crate::{
     attest::{Approval, Challenge, Evidence, Identity, Measurements, Profile},
     directory::News,
     id::{NodeId, UserId, VaultId},
+    log::Record,
     membership::{Advert, Certificate},
     placement::Descriptor,
     signed::Signed,
@@ -23,6 +24,15 @@ pub enum TtpOp {
     Invite {
         vault: VaultId,
         user: UserId,
+    },
+    /// The owner has a twin take over its name, or brings a vault back from the trash.
+    Name {
+        vault: VaultId,
+    },
+    /// The owner hands in an order to erase a vault.
+    Close {
+        vault: VaultId,
+        order: Signed<Record>,
     },
     /// A user found these nodes dead or lying. The TTP checks for itself.
     Report {

@@ -49,6 +49,10 @@ pub enum VaultOp {
     Status {
         heads: Vec<RecordId>,
     },
+    /// The caller is still reading, so a replaced copy should not be erased yet.
+    Reading,
+    /// Whether the node has waited as long as the order to erase the vault asks.
+    Expired,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -77,6 +81,8 @@ pub enum VaultReply {
         last: u64,
     },
     Status(VaultStatus),
+    Noted,
+    Expired(bool),
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]

@@ -86,6 +86,10 @@ impl Vault {
         if !self.is_own() {
             return Err(Error::NoAccess("prune"));
         }
+        self.unsealed().await?.prune_copy(rule, dry_run).await
+    }
+
+    async fn prune_copy(&self, rule: &Retention, dry_run: bool) -> Result<Pruned> {
         let began = Timestamp::now().as_millis();
         let survey = Survey::take(self, rule).await?;
         let (code, pinned) = (self.code(), pinned(&survey.view));
@@ -132,8 +136,7 @@ impl Vault {
 
 /// The stripes that must stay as they are, whatever the catalogue says.
 fn pinned(view: &View) -> BTreeSet<StripeId> {
-    let _ = view;
-    BTreeSet::new()
+    view.access.shared_stripes().collect()
 }
 
 /// The open loans that keep nodes from erasing what `generation` releases.
@@ -254,7 +257,7 @@ impl Prune<'_> {
                 mut updates,
                 spilled,
                 ..
-            } = vault.open_change(&commits[id])?;
+            } = vault.change_of(&commits[id])?;
             if let Some(spilled) = spilled {
                 updates.extend(vault.read_object::<Vec<_>>(&spilled).await?);
                 borrowed.extend(spilled.0);

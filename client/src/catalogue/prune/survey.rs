@@ -55,12 +55,12 @@ impl Survey {
         let commits = vault.history(&view, &Commits::new()).await?;
         let (mut histories, mut stored) = catalogue.histories().await?;
         for record in view.frontier.tail.iter().chain(&view.frontier.checkpoint) {
-            stored.extend(vault.open_change(record)?.spilled);
+            stored.extend(vault.change_of(record)?.spilled);
         }
         let forgotten = rule.apply(&mut histories, trash, now);
         let (mut parts, mut heard, mut finished) = (Vec::new(), BTreeSet::new(), BTreeSet::new());
         for record in commits.values() {
-            let Some(upload) = vault.open_change(record)?.upload else {
+            let Some(upload) = vault.change_of(record)?.upload else {
                 continue;
             };
             match upload.unfinished {

@@ -1,0 +1,233 @@
+//! Bringing a twin's catalogue up to date with its primary's: every version, under its own id.
+//!
+//! Each commit of a twin is a checkpoint that says how far it has got. Whichever of two racing
+//! copies wins, and wherever one is cut short, the next goes on from a state that is true.
+
+use std::{
+    collections::{BTreeMap, HashMap, HashSet},
+    sync::Arc,
+};
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+use shardkeep_protocol::{id::RecordId, time::Timestamp};
+
+use super::{Catalogue, Transaction, VaultPath, Version, current_key, replaced_key, tree::Tree};
+use crate::{Error, Result, Vault, content::Copier, vault::View};
+
+/// With more commits to look at, comparing the two catalogues is quicker.
+const MAX_WALK: usize = 1024;
+/// The entries whose content is read in one sweep.
+const BATCH: usize = 4096;
+/// What an interruption can cost, in entries and in bytes.
+const MAX_EDITS: usize = 32_768;
+const MAX_BYTES: u64 = 256 << 20;
+
+/// A twin holds all that its primary did at these heads.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Mark {
+    pub heads: Vec<RecordId>,
+    pub time: Timestamp,
+}
+
+struct Mirror<'a> {
+    source: &'a Catalogue,
+    /// The twin as it was. Each path is compared once, so that stays good for all of them.
+    before: &'a Catalogue,
+    tree: Tree,
+    change: Transaction,
+    copier: Copier,
+    mark: Option<Mark>,
+    /// Entries to write, and for each version whether its content is still the primary's.
+    batch: Vec<(Bytes, Vec<(Version, bool)>)>,
+    edits: BTreeMap<Bytes, Vec<Version>>,
+    unsaved: u64,
+}
+
+impl Vault {
+    /// How far this twin had got in `view`.
+    pub(crate) fn mark(&self, view: &View) -> Result<Option<Mark>> {
+        let checkpoint = view.frontier.checkpoint.as_ref();
+        let change = checkpoint.map(|record| self.open_change(record));
+        Ok(change.transpose()?.and_then(|change| change.copied))
+    }
+
+    /// Makes `twin`, as of `base`, hold what this vault does in `view`. Returns the bytes it moved.
+    /// A twin that is open gets exactly one checkpoint, and that on top of `base` alone.
+    pub(crate) async fn mirror(
+        &self,
+        view: Arc<View>,
+        twin: &Vault,
+        base: Arc<View>,
+    ) -> Result<u64> {
+        let (mark, heads) = (twin.mark(&base)?, view.heads());
+        let copied = mark.as_ref().map(|mark| &mark.heads[..]);
+        if copied.unwrap_or_default() == heads && !base.access.is_open() {
+            return Ok(0);
+        }
+        let time = Timestamp::now();
+        let (source, before) = (
+            Catalogue::at(self, view).await?,
+            Catalogue::at(twin, base).await?,
+        );
+        let touched = match copied {
+            Some(copied) => self.paths_changed(copied, &heads).await,
+            None => None,
+        };
+        let mut mirror = Mirror {
+            source: &source,
+            before: &before,
+            tree: before.tree.clone_root(),
+            change: Transaction::new(twin, &before.view),
+            copier: Copier::new(self.clone()),
+            mark,
+            batch: Vec::new(),
+            edits: BTreeMap::new(),
+            unsaved: 0,
+        };
+        match touched {
+            Some(paths) => {
+                for path in paths {
+                    mirror.compare(&path).await?;
+                }
+            }
+            None => mirror.compare_all().await?,
+        }
+        mirror.copy_batch().await?;
+        mirror.mark = Some(Mark { heads, time });
+        mirror.save().await?;
+        Ok(mirror.copier.bytes)
+    }
+
+    /// The paths that changed between two states, if the log can tell. They stay in the order of
+    /// writing, which keeps the two ends of a move together.
+    async fn paths_changed(&self, from: &[RecordId], to: &[RecordId]) -> Option<Vec<VaultPath>> {
+        let span = self.commits_between(from, to, MAX_WALK).await.ok();
+        let (mut paths, mut seen) = (Vec::new(), HashSet::new());
+        for record in span.filter(|span| span.is_whole)?.commits.iter().rev() {
+            let change = self.change_of(record).ok()?;
+            if change.rolls_back || record.commit()?.opens_generation() {
+                return None;
+            }
+            let mut updates = change.updates;
+            if let Some(spilled) = change.spilled {
+                updates.append(&mut self.read_object(&spilled).await.ok()?);
+            }
+            let changed = updates.into_iter().map(|update| update.path);
+            paths.extend(changed.filter(|path| !path.is_root() && seen.insert(path.clone())));
+            if paths.len() > 8 * MAX_EDITS {
+                return None;
+            }
+        }
+        Some(paths)
+    }
+}
+
+impl Mirror<'_> {
+    async fn compare_all(&mut self) -> Result<()> {
+        let (source, root) = (self.source, VaultPath::default());
+        let mut walk = source.walk(&root, true);
+        while let Some(items) = walk.next_raw().await? {
+            for item in items {
+                self.compare(&item.path).await?;
+            }
+        }
+        let mut walk = self.before.walk(&root, true);
+        while let Some(items) = walk.next_raw().await? {
+            for item in items {
+                if source.current(&item.path).await?.is_none() {
+                    self.compare(&item.path).await?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    async fn compare(&mut self, path: &VaultPath) -> Result<()> {
+        let (current, replaced) = self.source.versions(path).await?;
+        let (had_current, had_replaced) = self.before.versions(path).await?;
+        let ids = |versions: &[Version]| versions.iter().map(|v| v.id).collect::<HashSet<_>>();
+        let (kept, there) = (ids(&replaced), ids(&had_replaced));
+        if ids(&current) == ids(&had_current) && kept == there {
+            return Ok(());
+        }
+        for had in &had_current {
+            let same = current.iter().chain(&replaced).find(|v| v.id == had.id);
+            if let Some(original) = same.and_then(|version| version.entry.content())
+                && let Some(copy) = had.entry.content()
+            {
+                self.copier
+                    .pair(original, self.before.vault(), copy)
+                    .await?;
+            }
+        }
+        for gone in had_replaced.iter().filter(|had| !kept.contains(&had.id)) {
+            self.edits.insert(replaced_key(path, gone), Vec::new());
+        }
+        let had = had_current.iter().chain(&had_replaced);
+        let had: HashMap<_, _> = had.map(|version| (version.id, version)).collect();
+        let mut pick = |version: Version| match had.get(&version.id) {
+            Some(copy) => ((*copy).clone(), false),
+            None => {
+                self.unsaved = self.unsaved.saturating_add(version.entry.size());
+                (version, true)
+            }
+        };
+        // Oldest first: it has whole the pieces of which later edits use parts.
+        for version in replaced
+            .into_iter()
+            .rev()
+            .filter(|v| !there.contains(&v.id))
+        {
+            let key = replaced_key(path, &version);
+            self.batch.push((key, vec![pick(version)]));
+        }
+        let current = current.into_iter().map(pick).collect();
+        self.batch.push((current_key(path), current));
+
+        let is_due = self.unsaved >= MAX_BYTES || self.edits.len() >= MAX_EDITS;
+        if is_due || self.batch.len() >= BATCH {
+            self.copy_batch().await?;
+        }
+        if is_due && !self.before.view.access.is_open() {
+            self.save().await?;
+        }
+        Ok(())
+    }
+
+    async fn copy_batch(&mut self) -> Result<()> {
+        let versions = self.batch.iter_mut().flat_map(|(_, versions)| versions);
+        let contents = versions
+            .filter(|(_, is_foreign)| *is_foreign)
+            .filter_map(|(version, _)| version.entry.content_mut());
+        self.copier
+            .copy(&mut self.change, contents.collect())
+            .await?;
+        for (key, versions) in self.batch.drain(..) {
+            let versions: Vec<_> = versions.into_iter().map(|(version, _)| version).collect();
+            self.edits.insert(key, versions);
+        }
+        Ok(())
+    }
+
+    async fn save(&mut self) -> Result<()> {
+        let (twin, base) = (self.before.vault(), &self.before.view);
+        for version in self.edits.values_mut().flatten() {
+            if let Some(content) = version.entry.content_mut() {
+                self.change.packer.resolve(&mut content.0).await?;
+            }
+        }
+        let edits: Vec<_> = std::mem::take(&mut self.edits).into_iter().collect();
+        let root = self.tree.rewrite(&edits, &mut self.change.packer).await?;
+        (self.tree, self.unsaved) = (Tree::new(twin.clone(), root.clone()), 0);
+        let mut draft = self.change.conclude().await?;
+        (draft.change.root, draft.change.copied) = (Some(root), self.mark.clone());
+        let latest = twin.view();
+        let parents = match (base.access.is_open(), latest.access.is_open()) {
+            (true, _) => base,
+            (false, false) => &latest,
+            (false, true) => return Err(Error::Sealed),
+        };
+        twin.commit_on(parents, draft).await.map(drop)
+    }
+}

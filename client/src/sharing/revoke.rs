@@ -1,0 +1,109 @@
+//! Revoking a user: first the nodes refuse them and new writes get a new key, then, if asked for,
+//! the vault moves to a copy that none of their keys opens. Every step can be taken twice.
+
+use std::collections::BTreeSet;
+
+use serde::Serialize;
+use shardkeep_protocol::{
+    id::{NodeId, Nonce, UserId, VaultId},
+    log::Access,
+};
+
+use crate::{Error, Result, Vault, vault::Unconfirmed};
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Revocation {
+    /// Whether the user had a right when this began.
+    pub had_access: bool,
+    /// Whether the vault is now a copy to which the user never had a key.
+    pub fresh_keys: bool,
+    /// The nodes that did not confirm. Their lease has run out.
+    pub unconfirmed: BTreeSet<NodeId>,
+    /// Replaced copies that have yet to be erased.
+    pub old_copies: Vec<VaultId>,
+    /// Whether the vault should have a standby, and waits for the keeper to build it.
+    pub standby_pending: bool,
+}
+
+impl Vault {
+    /// Ends all of `user`'s rights. When it returns, no node serves them. With `reencrypt`, or if
+    /// the vault has a standby, it also switches to a copy under fresh keys.
+    pub async fn revoke(&self, user: UserId, reencrypt: bool) -> Result<Revocation> {
+        self.require_own("revoke users of")?;
+        if user == self.descriptor().owner {
+            return Err(Error::invalid(
+                "that is your own id, and an owner cannot be revoked",
+            ));
+        }
+        let vault = self.current().await?;
+        let had_access = vault.view().access.allows_anything(user);
+        let mut unconfirmed = vault.shut_out(user).await?;
+        let outcome = vault
+            .leave_keys_behind(user, reencrypt, &mut unconfirmed)
+            .await;
+        unconfirmed.outwait().await;
+        let vault = outcome.map_err(|cause| Error::Unfinished(cause.into()))?;
+        let access = &vault.view().access;
+        Ok(Revocation {
+            had_access,
+            fresh_keys: !access.ever_read(user),
+            unconfirmed: unconfirmed.nodes,
+            old_copies: vault.old_copies().iter().map(Vault::id).collect(),
+            standby_pending: access.standby().1 && vault.twin().is_none(),
+        })
+    }
+
+    /// Replaced copies go on serving their readers for a while, so they are told too.
+    async fn shut_out(&self, user: UserId) -> Result<Unconfirmed> {
+        let mut unconfirmed = self.refuse(user).await?;
+        if self.descriptor().twin_of.is_some() {
+            self.client().link().refresh(&[]).await;
+        }
+        for old in self.old_copies() {
+            let refuse = async {
+                match old.read_log().await?.access.allows_anything(user) {
+                    true => old.refuse(user).await,
+                    false => Ok(Unconfirmed::default()),
+                }
+            };
+            match refuse.await {
+                Ok(more) => unconfirmed.add(more),
+                Err(_) if self.session().directory().placement(old.id()).is_none() => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(unconfirmed)
+    }
+
+    async fn refuse(&self, user: UserId) -> Result<Unconfirmed> {
+        let salt = Nonce::random();
+        let keys = self.handout(Some(salt), Some(user))?;
+        let order = self.order(Access::Revoke { user, salt, keys }).await?;
+        let unconfirmed = self.enforce(&order).await;
+        // Read again: of two orders that race, at least one then sees the other.
+        self.read_log().await?;
+        self.hand_out_keys().await?;
+        Ok(unconfirmed)
+    }
+
+    /// Returns the copy that is current in the end.
+    async fn leave_keys_behind(
+        self,
+        user: UserId,
+        reencrypt: bool,
+        unconfirmed: &mut Unconfirmed,
+    ) -> Result<Vault> {
+        let mut vault = self;
+        // A switch that was under way may have repeated the user's grant in the next copy.
+        while vault.view().access.seal().is_some() {
+            vault = vault.switch().await?;
+            unconfirmed.add(vault.shut_out(user).await?);
+        }
+        vault.take_name().await?;
+        let view = vault.view();
+        match view.access.ever_read(user) && (reencrypt || view.access.standby().1) {
+            true => vault.switch().await,
+            false => Ok(vault),
+        }
+    }
+}

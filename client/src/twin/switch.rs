@@ -1,0 +1,122 @@
+//! Letting a twin take its primary's place. Readers never wait, and writers only while it is sealed.
+//!
+//! Each step leaves a record in one of the two logs or a fact at the TTP, and is harmless to repeat.
+//! The switch itself is the primary's `Close`: until then everybody reads the primary.
+
+use std::collections::BTreeSet;
+
+use shardkeep_protocol::{
+    id::{Nonce, RecordId, UserId},
+    log::{Access, AccessList, Ending},
+    time::Timestamp,
+    wire::TtpOp,
+};
+
+use crate::{Error, Result, Vault, catalogue::Transaction};
+
+/// Rounds of copying before writers are made to wait, unless one has moved as little as this.
+const ROUNDS: usize = 5;
+const LITTLE: u64 = 16 << 20;
+
+fn users(access: &AccessList) -> BTreeSet<UserId> {
+    access.all_grants().map(|grant| grant.to.user).collect()
+}
+
+impl Vault {
+    /// Switches to this copy's twin, or to a new one like itself.
+    pub async fn switch(&self) -> Result<Vault> {
+        self.require_own("copy")?;
+        match self.read_log().await?.access.successor() {
+            Some(_) => self.conclude_switch().await,
+            None => self.switch_to(&self.twin_or_new().await?).await,
+        }
+    }
+
+    /// Copies what `twin` lacks, gives it this vault's users and name, and has this copy erased.
+    /// Returns the new vault. After an interruption, calling it again goes on where it stopped.
+    pub async fn switch_to(&self, twin: &Vault) -> Result<Vault> {
+        self.require_own("copy")?;
+        if twin.descriptor().twin_of != Some(self.id()) {
+            return Err(Error::invalid("that is not a twin of this vault"));
+        }
+        // All that can well fail comes first, while the vault is still writable.
+        for _ in 0..ROUNDS {
+            match self.update_twin(twin).await {
+                Ok(0..=LITTLE) | Err(Error::Sealed) => break,
+                outcome => outcome?,
+            };
+        }
+        let invited = users(&self.view().access);
+        for user in &invited {
+            twin.invite(*user).await?;
+        }
+
+        let seal = self.order(Access::Seal).await?.id();
+        if self.view().access.successor().is_none() {
+            let opening = twin.open(self.view().access.had_other_writers()).await?;
+            twin.read_log_with(opening).await?;
+            // One copy that was under way can still surface, a step above what was just read. The
+            // checkpoint that follows must outrank it.
+            Transaction::new(twin, &twin.view())
+                .commit_stripes()
+                .await?;
+            // In this order: nobody had written to the twin if the primary was not closed after.
+            let (base, view) = (twin.view(), self.read_log_with(seal).await?);
+            if view.access.successor().is_none() {
+                self.mirror(view.clone(), twin, base).await?;
+                for user in users(&view.access).difference(&invited) {
+                    twin.invite(*user).await?;
+                }
+                self.repeat_grants(&view.access, twin).await?;
+                twin.want_standby(view.access.standby().1).await?;
+                let (ending, time) = (Ending::Replaced(twin.id()), Timestamp::now());
+                self.order(Access::Close { ending, time }).await?;
+            }
+        }
+        self.conclude_switch().await
+    }
+
+    pub(super) async fn open(&self, had_other_writers: bool) -> Result<RecordId> {
+        let keys = self.handout(Some(Nonce::default()), None)?;
+        Ok(self
+            .order(Access::Open {
+                keys,
+                had_other_writers,
+            })
+            .await?
+            .id())
+    }
+
+    async fn conclude_switch(&self) -> Result<Vault> {
+        let next = self.current().await?;
+        next.take_name().await?;
+        Ok(next)
+    }
+
+    /// Tells the TTP that this twin has taken over, unless it knows.
+    pub(crate) async fn take_name(&self) -> Result<()> {
+        let (client, mut replaced) = (self.client(), None);
+        if let Some(primary) = self
+            .primary()
+            .filter(|p| client.closing_of(p.id()).is_none())
+            && let Some(closing) = primary.read_log().await?.access.closing()
+            && closing.successor() == Some(self.id())
+        {
+            // It may have been cut short on its way to a quorum.
+            let (ending, time) = (closing.ending, closing.time);
+            let order = primary.order(Access::Close { ending, time }).await?;
+            replaced = Some((primary.id(), order));
+        }
+        if client.is_twin(self) {
+            client
+                .link()
+                .ask_ttp(TtpOp::Name { vault: self.id() })
+                .await?;
+        }
+        if let Some((vault, order)) = replaced {
+            client.link().ask_ttp(TtpOp::Close { vault, order }).await?;
+        }
+        client.cache_directory();
+        Ok(())
+    }
+}
