@@ -2,7 +2,7 @@
 //! chunks under a key used once, and a short message under a lasting key.
 
 use chacha20poly1305::{
-    AeadInOut, ChaCha20Poly1305, KeyInit, XChaCha20Poly1305,
+    KeyInit, XChaCha20Poly1305,
     aead::{Aead, Payload},
 };
 use serde::{Deserialize, Serialize};
@@ -105,10 +105,7 @@ impl PieceSealer {
     pub fn seal(&mut self, chunk: &mut [u8]) -> [u8; TAG] {
         let nonce = chunk_nonce(self.next);
         self.next += 1;
-        ChaCha20Poly1305::new(self.key.expose().into())
-            .encrypt_inout_detached((&nonce).into(), b"", chunk.into())
-            .expect("a chunk is within the cipher's limit")
-            .into()
+        shardkeep_chunk::seal(self.key.expose(), &nonce, chunk)
     }
 
     pub fn into_key(self) -> Secret {
@@ -123,7 +120,7 @@ pub fn open_chunk(
     chunk: &mut [u8],
     tag: &[u8; TAG],
 ) -> Result<(), Undecryptable> {
-    ChaCha20Poly1305::new(key.expose().into())
-        .decrypt_inout_detached((&chunk_nonce(index)).into(), b"", chunk.into(), tag.into())
-        .map_err(|_| Undecryptable)
+    shardkeep_chunk::open(key.expose(), &chunk_nonce(index), chunk, tag)
+        .then_some(())
+        .ok_or(Undecryptable)
 }
