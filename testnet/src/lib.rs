@@ -1,5 +1,6 @@
 //! A local Shardkeep network of real daemons and software TPMs.
 
+pub mod chaos;
 pub mod firmware;
 mod machine;
 mod network;

@@ -1,6 +1,8 @@
 //! The `shardkeep-testnet` command.
 
-use std::{path::PathBuf, process::ExitCode};
+mod chaos_command;
+
+use std::{path::PathBuf, process::ExitCode, time::Duration};
 
 use anyhow::{Result, ensure};
 use bytesize::ByteSize;
@@ -26,7 +28,25 @@ struct Cli {
     #[arg(long, global = true, env = "SHARDKEEP_TESTNET", value_name = "DIR")]
     dir: Option<PathBuf>,
     #[command(subcommand)]
-    command: Command,
+    command: Task,
+}
+
+#[derive(Subcommand)]
+enum Task {
+    #[command(flatten)]
+    Operate(Command),
+    /// Run clients against a new testnet while its nodes fail, and check what they saw
+    ///
+    /// Without --dir it uses a temporary folder, which it keeps only if the check fails.
+    Chaos {
+        #[arg(long, default_value_t = 0)]
+        seed: u64,
+        /// How long to go on causing faults, such as 90s or 10m
+        #[arg(long, default_value = "1m", value_parser = duration)]
+        duration: Duration,
+        #[arg(long)]
+        json: bool,
+    },
 }
 
 #[derive(Args)]
@@ -87,14 +107,28 @@ fn fraction(typed: &str) -> Result<f64, &'static str> {
         .ok_or("expected a number from 0 to 1")
 }
 
+fn duration(typed: &str) -> Result<Duration, humantime::DurationError> {
+    let seconds = typed.parse().map(Duration::from_secs);
+    seconds.or_else(|_| humantime::parse_duration(typed))
+}
+
 fn main() -> ExitCode {
     let Cli { dir, command } = Cli::parse();
-    let Some(dir) = dir else {
-        Cli::command()
+    let outcome = match (dir, command) {
+        (
+            dir,
+            Task::Chaos {
+                seed,
+                duration,
+                json,
+            },
+        ) => chaos_command::run(dir, seed, duration, json),
+        (Some(dir), Task::Operate(command)) => run(dir, command),
+        (None, _) => Cli::command()
             .error(ErrorKind::MissingRequiredArgument, "--dir DIR is required")
-            .exit()
+            .exit(),
     };
-    match run(dir, command) {
+    match outcome {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             eprintln!("shardkeep-testnet: {error:#}");

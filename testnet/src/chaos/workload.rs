@@ -1,0 +1,124 @@
+//! The clients. Each is the owner on a machine of its own, and draws its operations from a table.
+
+use std::{fs, path::PathBuf, sync::atomic::Ordering::Relaxed, time::Duration};
+
+use anyhow::{Context, Result};
+use futures::{FutureExt, future::LocalBoxFuture};
+use rand::{RngExt, SeedableRng, rngs::StdRng, seq::IndexedRandom};
+use shardkeep::{Client, Home, Vault};
+
+use super::{
+    Run, files,
+    history::{Deed, Event, File},
+};
+
+/// Longer than any wait that the client library should make in a testnet.
+const DEADLINE: Duration = Duration::from_secs(60);
+const PAUSE_MILLIS: u64 = 400;
+
+struct Operation {
+    weight: u32,
+    writes: bool,
+    run: for<'a> fn(&'a mut Actor<'_>) -> LocalBoxFuture<'a, ()>,
+}
+
+/// Another kind of operation takes a function, a row here, and a [`Deed`] if it is to be judged.
+const OPERATIONS: &[Operation] = &[
+    Operation {
+        weight: 5,
+        writes: true,
+        run: |actor| files::overwrite(actor).boxed_local(),
+    },
+    Operation {
+        weight: 3,
+        writes: true,
+        run: |actor| files::create(actor).boxed_local(),
+    },
+    Operation {
+        weight: 8,
+        writes: false,
+        run: |actor| files::read_any(actor).boxed_local(),
+    },
+    Operation {
+        weight: 2,
+        writes: false,
+        run: |actor| async { actor.restart() }.boxed_local(),
+    },
+];
+
+pub(super) struct Actor<'a> {
+    pub run: &'a Run<'a>,
+    pub rng: StdRng,
+    number: u64,
+    caches_lost: u64,
+    home: PathBuf,
+    client: Option<Client>,
+}
+
+impl<'a> Actor<'a> {
+    pub fn new(run: &'a Run<'a>, number: u64) -> Result<Self> {
+        let home = run.net.home(&format!("alice-{number}"));
+        let owner = Home::at(&run.net.home("alice"));
+        Home::at(&home).init(&owner.network()?, owner.keys()?.seed.clone())?;
+        Ok(Self {
+            run,
+            rng: StdRng::seed_from_u64(run.seed ^ ((number + 1) << 56)),
+            number,
+            caches_lost: 0,
+            home,
+            client: None,
+        })
+    }
+
+    pub async fn work(mut self) {
+        while !self.run.over.load(Relaxed) {
+            if let Ok(operation) = OPERATIONS.choose_weighted(&mut self.rng, |o| o.weight)
+                && !(operation.writes && self.run.hold_writes.load(Relaxed))
+            {
+                (operation.run)(&mut self).await;
+            }
+            let pause = self.rng.random_range(0..PAUSE_MILLIS);
+            tokio::time::sleep(Duration::from_millis(pause)).await;
+        }
+    }
+
+    /// Ends this run of the client, and now and then loses its cache too.
+    fn restart(&mut self) {
+        self.client = None;
+        if self.rng.random_ratio(1, 3) && fs::remove_dir_all(self.home.join("cache")).is_ok() {
+            self.caches_lost += 1;
+        }
+    }
+
+    /// Runs `work` on the vault of `file`, and records what `deed` makes of the outcome.
+    pub async fn attempt<T>(
+        &mut self,
+        file: &File,
+        work: impl AsyncFnOnce(&Vault) -> shardkeep::Result<T>,
+        deed: impl FnOnce(Result<T, String>) -> Deed,
+    ) -> bool {
+        let began = self.run.history.now();
+        let attempt = async {
+            let client = match &self.client {
+                Some(client) => client.clone(),
+                None => Client::connect(Home::at(&self.home)).await?,
+            };
+            let vault = self.client.insert(client).open(file.vault).await?;
+            let outcome = work(&vault).await;
+            vault.report_faults().await;
+            outcome
+        };
+        let outcome = tokio::time::timeout(DEADLINE, attempt).await;
+        let outcome = outcome.context("it hung").and_then(|outcome| Ok(outcome?));
+        let succeeded = outcome.is_ok();
+        let event = Event {
+            client: (self.number, self.caches_lost),
+            file: file.clone(),
+            began,
+            ended: self.run.history.now(),
+            deed: deed(outcome.map_err(|error| error.to_string())),
+        };
+        self.run.history.events().push(event);
+        succeeded
+    }
+}

@@ -1,0 +1,104 @@
+//! `shardkeep-testnet chaos`: a testnet of its own for one run, and the report of that run.
+
+use std::{
+    fs,
+    io::Write,
+    path::{Path, PathBuf},
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use anyhow::{Context, Result, ensure};
+use shardkeep_protocol::file::show;
+use shardkeep_testnet::{
+    Testnet,
+    chaos::{self, Report},
+    find_program,
+};
+use tokio::signal::unix::{SignalKind, signal};
+
+pub fn run(dir: Option<PathBuf>, seed: u64, duration: Duration, json: bool) -> Result<()> {
+    let (program, is_temporary) = (find_program("shardkeep-node")?, dir.is_none());
+    let dir = match dir {
+        Some(dir) => dir,
+        None => tempfile::tempdir()?.keep(),
+    };
+    ensure!(
+        !fs::read_dir(&dir).is_ok_and(|mut entries| entries.next().is_some()),
+        "{} is not empty; chaos destroys data, so it needs a folder of its own",
+        show(&dir)
+    );
+    perform(&dir, program, seed, duration)
+        .and_then(|report| {
+            print(&report, json)?;
+            ensure!(report.violations.is_empty(), "the history breaks the rules");
+            Ok(())
+        })
+        .with_context(|| {
+            format!(
+                "seed {seed} failed; its history and logs are in {}",
+                show(&dir)
+            )
+        })?;
+    if is_temporary {
+        fs::remove_dir_all(&dir)?;
+    }
+    Ok(())
+}
+
+fn perform(dir: &Path, program: PathBuf, seed: u64, duration: Duration) -> Result<Report> {
+    // The daemons outlive this program, so a signal must end the run and not the process.
+    let (signals, interrupted) = (
+        tokio::runtime::Runtime::new()?,
+        Arc::new(AtomicBool::new(false)),
+    );
+    for kind in [SignalKind::interrupt(), SignalKind::terminate()] {
+        let (_context, interrupted) = (signals.enter(), interrupted.clone());
+        let mut signal = signal(kind)?;
+        signals.spawn(async move {
+            signal.recv().await;
+            eprintln!("stopping after this round");
+            interrupted.store(true, Relaxed);
+        });
+    }
+    let net = Testnet::create(dir, program, chaos::timers())?;
+    let report = net
+        .up(chaos::NODES)
+        .and_then(|()| chaos::run(&net, seed, duration, &interrupted));
+    net.down().and(report)
+}
+
+fn print(report: &Report, json: bool) -> Result<()> {
+    let mut out = std::io::stdout().lock();
+    if json {
+        return Ok(writeln!(out, "{}", serde_json::to_string(report)?)?);
+    }
+    let kinds = report
+        .faults
+        .iter()
+        .map(|(fault, count)| format!("{fault:?} {count}"));
+    let (kinds, faults) = (
+        Vec::from_iter(kinds).join(", "),
+        report.faults.values().sum::<u64>(),
+    );
+    writeln!(out, "faults      {faults} ({kinds})")?;
+    writeln!(out, "placements  {}", report.placements)?;
+    writeln!(
+        out,
+        "writes      {} acknowledged, {} failed",
+        report.writes, report.failed_writes
+    )?;
+    writeln!(
+        out,
+        "reads       {} answered, {} failed",
+        report.reads, report.failed_reads
+    )?;
+    writeln!(out, "violations  {}", report.violations.len())?;
+    for violation in &report.violations {
+        writeln!(out, "{}", serde_json::to_string(violation)?)?;
+    }
+    Ok(())
+}
