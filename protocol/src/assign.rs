@@ -167,3 +167,113 @@ pub fn mend(
         ..placement.clone()
     })
 }
+
+#[cfg(test)]
+pub(crate) mod tests {
+    use super::*;
+    use crate::placement::{Descriptor, FOUNDING};
+
+    pub(crate) fn node(number: u8) -> NodeId {
+        NodeId::from_bytes([number; 32])
+    }
+
+    fn candidates(numbers: impl IntoIterator<Item = u8>) -> Vec<Candidate> {
+        let candidate = |number| Candidate {
+            node: node(number),
+            store: StoreId::default(),
+            free: 1,
+            load: 0,
+        };
+        numbers.into_iter().map(candidate).collect()
+    }
+
+    pub(crate) fn placement(data: u8, parity: u8, holders: &[u8]) -> Placement {
+        let vault = Descriptor {
+            owner: Default::default(),
+            salt: Default::default(),
+            code: Code::new(data, parity).unwrap(),
+            name_tag: Default::default(),
+            name: Default::default(),
+        };
+        let slot = |holder: &Candidate| Slot {
+            holder: holder.tenure(FOUNDING),
+            previous: None,
+        };
+        let slots = candidates(holders.iter().copied())
+            .iter()
+            .map(slot)
+            .collect();
+        Placement {
+            vault,
+            epoch: FOUNDING,
+            groups: vec![Group { slots }],
+            policy: None,
+        }
+    }
+
+    fn holders(group: &Group) -> Vec<u8> {
+        group
+            .slots
+            .iter()
+            .map(|slot| slot.holder.node.as_bytes()[0])
+            .collect()
+    }
+
+    /// Mends a swarm of `size` nodes, of which the first are in `conditions` and the rest are well.
+    fn mended(placement: &Placement, size: u8, conditions: &[Condition]) -> Option<Placement> {
+        let condition = |id: NodeId| {
+            let condition = conditions.get(usize::from(id.as_bytes()[0])).copied();
+            condition.unwrap_or(Condition::Live(StoreId::default()))
+        };
+        let ready = candidates(conditions.len() as u8..size);
+        mend(placement, &ready, &Roster::default(), condition)
+    }
+
+    #[test]
+    fn new_group_spreads_out_and_gives_no_node_more_than_the_parity() {
+        let group = |size| new_group(Code::default(), &candidates(0..size), FOUNDING);
+        assert_eq!(holders(&group(8).unwrap()), [0, 1, 2, 3, 4, 5]);
+        assert_eq!(holders(&group(3).unwrap()), [0, 1, 2, 0, 1, 2]);
+        assert_eq!(group(2).unwrap_err().needed, 3);
+    }
+
+    #[test]
+    fn lost_holder_is_replaced_once_and_an_absent_one_is_not() {
+        let before = placement(4, 2, &[0, 1, 2, 3, 4, 5]);
+        let conditions = [Condition::Lost, Condition::Away];
+        let after = mended(&before, 8, &conditions).unwrap();
+        let slot = &after.log_group().slots[0];
+        assert_eq!(holders(after.log_group()), [6, 1, 2, 3, 4, 5]);
+        assert_eq!((after.epoch, slot.holder.since), (2, 2));
+        assert_eq!(slot.previous, Some(before.log_group().slots[0].holder));
+        assert_eq!(mended(&after, 8, &conditions), None);
+    }
+
+    #[test]
+    fn nobody_is_replaced_without_k_slots_to_rebuild_from_or_a_node_to_take_over() {
+        let wide = placement(4, 2, &[0, 1, 2, 3, 4, 5]);
+        assert_eq!(mended(&wide, 9, &[Condition::Lost; 3]), None);
+        assert_eq!(
+            mended(&placement(2, 1, &[0, 1, 2]), 3, &[Condition::Lost]),
+            None
+        );
+    }
+
+    #[test]
+    fn wiped_holder_keeps_its_slot_under_a_new_tenure() {
+        let store = StoreId::from_bytes([1; 16]);
+        let after = mended(&placement(2, 1, &[0, 1, 2]), 4, &[Condition::Live(store)]).unwrap();
+        let holder = Tenure {
+            node: node(0),
+            store,
+            since: 2,
+        };
+        assert_eq!(
+            after.log_group().slots[0],
+            Slot {
+                holder,
+                previous: None
+            }
+        );
+    }
+}

@@ -182,3 +182,45 @@ impl ReadyList {
         self.members.contains_key(node)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::signed::SigningKey;
+
+    #[test]
+    fn clock_may_be_a_little_off_and_beyond_that_the_message_gives_the_offset() {
+        let minute = |number: u64| Timestamp::from_millis(number * 60_000);
+        let key = SigningKey::random();
+        let advert = Advert {
+            sequence: 1,
+            addresses: vec![],
+            storage: None,
+            office: None,
+        };
+        let peer = Arc::new(Peer {
+            key: key.public(),
+            advert: key.sign(&advert).verify().unwrap(),
+            certificate: Some(Certificate {
+                node: NodeId::default(),
+                peer: key.public(),
+                serial: 0,
+                issued: minute(100),
+                expires: minute(200),
+            }),
+            office: None,
+        });
+        let at = |now| Member::check(peer.clone(), minute(now)).map_err(|why| why.to_string());
+        assert!(at(95).is_ok() && at(205).is_ok());
+        assert!(
+            at(10)
+                .unwrap_err()
+                .contains("clock is at least 1h 30m behind")
+        );
+        assert!(
+            at(206)
+                .unwrap_err()
+                .contains("expired 6m ago by this machine's clock")
+        );
+    }
+}

@@ -108,3 +108,66 @@ pub fn is_caught_up(placement: &Placement, since: u64, answers: &Answers) -> boo
     };
     placement.log_group().slots.iter().filter(witnessed).count() >= placement.code().data()
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::assign::tests::{node, placement};
+
+    /// The answers of `nodes`, which have their first stores and are synced to `synced`.
+    fn answers(nodes: &[u8], synced: u64) -> Answers {
+        let store = StoreId::default();
+        nodes
+            .iter()
+            .map(|n| (node(*n), Standing { store, synced }))
+            .collect()
+    }
+
+    #[test]
+    fn every_write_quorum_meets_every_read_quorum_and_survives_a_loss() {
+        for (data, parity) in (1..=4).flat_map(|k| (1..=4).map(move |m| (k, m))) {
+            let all = Vec::from_iter(0..data + parity);
+            let placement = placement(data, parity, &all);
+            for set in 0..1u16 << all.len() {
+                let (slots, rest): (Vec<u8>, Vec<u8>) =
+                    all.iter().partition(|n| set >> **n & 1 == 1);
+                let written = is_written(placement.code(), placement.log_group(), &slots);
+                let is_missed = is_read(&placement, &answers(&rest, 1));
+                assert_eq!(written, !is_missed && slots.len() > data.into());
+            }
+        }
+    }
+
+    #[test]
+    fn node_with_two_slots_counts_as_one_loss_of_both() {
+        let placement = placement(4, 2, &[0, 0, 1, 2, 3, 4]);
+        let (code, group) = (placement.code(), placement.log_group());
+        assert_eq!(tolerance(code, group, &[0, 1, 2, 3, 4, 5]), Some(1));
+        assert_eq!(tolerance(code, group, &[0, 1, 2]), None);
+        assert!(!is_written(code, group, &[0, 1, 2, 3, 4]));
+        assert!(is_written(code, group, &[1, 2, 3, 4, 5]));
+    }
+
+    #[test]
+    fn holder_counts_only_with_its_own_store_and_once_it_has_caught_up() {
+        let mut placement = placement(2, 1, &[0, 1, 2]);
+        let slots = &mut placement.groups[0].slots;
+        (slots[0].holder.since, slots[1].holder.store) = (2, StoreId::from_bytes([1; 16]));
+        assert_eq!(counted(placement.log_group(), &answers(&[0, 1, 2], 1)), [2]);
+        assert_eq!(
+            counted(placement.log_group(), &answers(&[0, 1, 2], 2)),
+            [0, 2]
+        );
+    }
+
+    #[test]
+    fn replaced_holder_speaks_only_for_the_time_in_which_it_held_the_slot() {
+        let mut placement = placement(2, 1, &[0, 1, 2]);
+        let slot = &mut placement.groups[0].slots[0];
+        slot.previous = Some(slot.holder);
+        (slot.holder.node, slot.holder.since) = (node(3), 2);
+        assert!(is_caught_up(&placement, 2, &answers(&[0, 1], 1)));
+        assert!(!is_caught_up(&placement, 3, &answers(&[0, 1], 1)));
+        assert!(!is_caught_up(&placement, 2, &answers(&[3, 1], 1)));
+    }
+}

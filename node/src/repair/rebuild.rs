@@ -30,7 +30,7 @@ use crate::{
 /// A writer's shard can arrive just after its commit. Waiting saves rebuilding it for nothing.
 const SETTLE: Duration = Duration::from_secs(1);
 /// How long the other holders have to say what they hold.
-const CENSUS: Duration = Duration::from_secs(1);
+const CENSUS: Duration = Duration::from_secs(3);
 /// After this long the ranking is made afresh, in case more has been lost meanwhile.
 const PASS: Duration = Duration::from_secs(30);
 /// The stripes of one vault that are ranked at a time. It bounds the memory that repair takes.
@@ -188,11 +188,12 @@ impl Rebuilder {
         let placement = self.node.session.latest(&placement);
         let (vault, code, stripe) = (placement.id(), placement.code(), lack.stripe.reference());
         let size = code.shard_len(stripe.len);
+        // First of all, so that turns are taken in the order of the ranking.
+        self.throttle.take(size * lack.slots.len()).await;
         self.holder
             .store
             .run(move |store| store.admit(size as u64))
             .await?;
-        self.throttle.take(size * lack.slots.len()).await;
         let wanted: Vec<_> = lack
             .slots
             .iter()

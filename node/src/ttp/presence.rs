@@ -7,7 +7,7 @@ use std::{collections::BTreeMap, time::Duration};
 
 use shardkeep_protocol::{
     assign::Condition,
-    id::NodeId,
+    id::{NodeId, PeerKey},
     membership::{Listing, Peer, ReadyList, Storage},
     network::Timers,
     time::Timestamp,
@@ -54,8 +54,12 @@ impl Presence {
         let Some((node, storage)) = peer.node().zip(peer.advert.storage.clone()) else {
             return false;
         };
+        self.hear(node, peer.key, storage)
+    }
+
+    fn hear(&mut self, node: NodeId, peer: PeerKey, storage: Storage) -> bool {
         let listing = Listing {
-            peer: peer.key,
+            peer,
             ready: storage.unready.is_none(),
         };
         let changed = self.list.members.get(&node) != Some(&listing);
@@ -153,5 +157,127 @@ impl Presence {
             members,
         };
         Some(&self.list)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::ops::Range;
+
+    use shardkeep_protocol::{id::StoreId, membership::Certificate, signed::SigningKey};
+
+    use super::*;
+
+    const SECOND: Duration = Duration::from_secs(1);
+
+    fn node(number: u8) -> NodeId {
+        NodeId::from_bytes([number; 32])
+    }
+
+    /// Six admitted nodes, which leave the list after 3 s and are replaced after 10 s.
+    struct Swarm {
+        presence: Presence,
+        timers: Timers,
+        own: Option<NodeId>,
+        storage: Storage,
+    }
+
+    impl Swarm {
+        fn new(own: Option<NodeId>) -> Self {
+            let certificate = SigningKey::random().sign(&Certificate {
+                node: node(0),
+                peer: Default::default(),
+                serial: 0,
+                issued: Timestamp::default(),
+                expires: Timestamp::default(),
+            });
+            let mut swarm = Self {
+                presence: Presence::new(Timestamp::default()),
+                timers: Timers {
+                    offline: 3 * SECOND,
+                    replace: 10 * SECOND,
+                    ..Timers::default()
+                },
+                own,
+                storage: Storage {
+                    certificate,
+                    store: StoreId::default(),
+                    free: 1,
+                    unready: None,
+                },
+            };
+            swarm.pass(1, 0..6);
+            swarm
+        }
+
+        fn pass(&mut self, seconds: u32, beating: Range<u8>) {
+            let admitted: Vec<_> = (0..6).map(node).collect();
+            for _ in 0..seconds {
+                self.presence
+                    .tick(SECOND, &self.timers, &admitted, self.own);
+                for number in beating.clone() {
+                    self.presence
+                        .hear(node(number), Default::default(), self.storage.clone());
+                }
+            }
+        }
+
+        fn condition(&self, number: u8) -> Condition {
+            self.presence.condition(node(number), &self.timers)
+        }
+    }
+
+    #[test]
+    fn silent_node_leaves_the_list_and_is_lost_only_after_the_grace_period() {
+        let mut swarm = Swarm::new(None);
+        swarm.pass(9, 0..5);
+        assert_eq!(swarm.condition(5), Condition::Away);
+        let list = swarm.presence.next_list(Timestamp::default()).unwrap();
+        assert!(list.is_live(&node(4)) && !list.is_live(&node(5)));
+        assert!(swarm.presence.next_list(Timestamp::default()).is_none());
+        swarm.pass(1, 0..5);
+        assert_eq!(swarm.condition(5), Condition::Lost);
+    }
+
+    #[test]
+    fn flapping_node_is_never_lost() {
+        let mut swarm = Swarm::new(None);
+        for _ in 0..10 {
+            swarm.pass(8, 0..5);
+            assert_eq!(swarm.condition(5), Condition::Away);
+            swarm.pass(1, 0..6);
+        }
+    }
+
+    #[test]
+    fn ttp_that_hears_only_itself_loses_nobody() {
+        let mut swarm = Swarm::new(Some(node(0)));
+        swarm.pass(10_000, 0..1);
+        swarm.pass(5, 0..5);
+        assert_eq!(swarm.condition(5), Condition::Away);
+    }
+
+    #[test]
+    fn grace_period_stretches_while_half_the_swarm_is_silent() {
+        let mut swarm = Swarm::new(None);
+        swarm.pass(7 * DOUBT, 0..3);
+        assert_eq!(swarm.condition(5), Condition::Away);
+        swarm.pass(3, 0..3);
+        assert_eq!(swarm.condition(5), Condition::Lost);
+    }
+
+    #[test]
+    fn reports_do_not_shorten_the_grace_period() {
+        let mut swarm = Swarm::new(None);
+        for _ in 0..8 {
+            swarm.presence.dismiss(node(5));
+            swarm.pass(1, 0..5);
+            assert_eq!(swarm.condition(5), Condition::Away);
+        }
+    }
+
+    #[test]
+    fn node_that_is_not_admitted_is_lost_at_once() {
+        assert_eq!(Swarm::new(None).condition(6), Condition::Lost);
     }
 }
