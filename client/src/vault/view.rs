@@ -5,6 +5,7 @@ use std::{
     collections::{BTreeMap, BTreeSet},
     pin::pin,
     sync::Arc,
+    time::Duration,
 };
 
 use bytes::Bytes;
@@ -19,7 +20,7 @@ use shardkeep_protocol::{
     signed::Signed,
     wire::{Op, Reply, VaultOp, VaultReply},
 };
-use tokio::time::{Instant, timeout_at};
+use tokio::time::{sleep, timeout};
 
 use super::Vault;
 use crate::{Home, Result};
@@ -252,6 +253,9 @@ impl Vault {
     /// Whether `placement` is still the latest after asking the TTP. Reads must outlast the TTPs,
     /// so if none answers in time, what the holders have said stands.
     async fn is_confirmed(&self, placement: &Placement) -> bool {
+        /// Mostly the other holders answer within this, and the TTP is spared.
+        const HEAD_START: Duration = Duration::from_millis(50);
+        sleep(HEAD_START).await;
         let session = self.session();
         let ttps: Vec<_> = session.directory().ttps().cloned().collect();
         let mut lookups = FuturesUnordered::new();
@@ -259,13 +263,16 @@ impl Vault {
             let vaults = vec![self.id()];
             lookups.push(session.call(ttp, Op::Lookup { vaults }, Bytes::new()));
         }
-        let end = Instant::now() + session.health.patience();
-        while let Ok(Some(outcome)) = timeout_at(end, lookups.next()).await {
-            if let Ok((Reply::News(news), _)) = outcome {
-                session.learn_all(news);
-                break;
+        let look_up = async {
+            while let Some(outcome) = lookups.next().await {
+                if let Ok((Reply::News(news), _)) = outcome {
+                    return session.learn_all(news);
+                }
             }
-        }
+            // A TTP may have restarted under another key, and other nodes know of placements too.
+            self.client().link().refresh(&[self.id()]).await;
+        };
+        let _ = timeout(session.health.patience(), look_up).await;
         self.placement().epoch == placement.epoch
     }
 
