@@ -194,6 +194,7 @@ pub(crate) mod tests {
             code: Code::new(data, parity).unwrap(),
             name_tag: Default::default(),
             name: Default::default(),
+            twin_of: None,
         };
         let slot = |holder: &Candidate| Slot {
             holder: holder.tenure(FOUNDING),

@@ -221,6 +221,7 @@ impl Model for Scenario {
             code: self.code,
             name_tag: Default::default(),
             name: Default::default(),
+            twin_of: None,
         };
         let group = assign::new_group(self.code, &world.candidates(), FOUNDING).unwrap();
         world.placements.push(Placement {
