@@ -1,13 +1,18 @@
 //! End-to-end tests: the real programs, on real testnets. They are one binary, to link only once.
 
 mod admission;
+mod catalogue;
 mod chaos;
 mod discovery;
 mod disk;
 mod durability;
+mod edits;
 mod files;
 mod harness;
 mod identity;
+mod prune;
 mod repair;
 mod replacement;
+mod trash;
+mod versions;
 mod wire;
