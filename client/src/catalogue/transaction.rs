@@ -182,6 +182,7 @@ impl Transaction {
         }
         for update in &mut updates {
             if let Entry::File { content, .. } = &mut update.version.entry {
+                self.packer.shorten(content).await?;
                 self.packer.resolve(&mut content.0).await?;
             }
         }

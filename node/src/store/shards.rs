@@ -140,7 +140,7 @@ impl Store {
         if root.is_none() || leaves.root() != root {
             return Err(Denial::malformed("the shard does not match its stripe's root").into());
         }
-        self.admit(shard.len() as u64)?;
+        self.admit_to(vault, shard.len() as u64)?;
         let name = ShardName {
             stripe: stripe.id(),
             slot,

@@ -11,7 +11,7 @@ use std::{
 
 use bytesize::ByteSize;
 use rustix::fs::FallocateFlags;
-use shardkeep_protocol::{file, limits::MAX_SHARD, wire::Denial};
+use shardkeep_protocol::{file, id::VaultId, limits::MAX_SHARD, wire::Denial};
 
 use super::{
     Result, Store, StoreError,
@@ -39,6 +39,11 @@ pub(super) fn make_room(root: &Path) {
 impl Store {
     /// The bytes that shards may still take, and what will stop them.
     fn free(&self) -> (u64, String) {
+        self.free_with(0)
+    }
+
+    /// The same, if they may go `overdraft` beyond the limits.
+    fn free_with(&self, overdraft: u64) -> (u64, String) {
         let disk = match rustix::fs::statvfs(&self.root) {
             Ok(disk) => disk,
             Err(error) => return (0, format!("its disk does not answer: {error}")),
@@ -50,13 +55,14 @@ impl Store {
         let on_disk = disk
             .f_bavail
             .saturating_mul(disk.f_frsize)
-            .saturating_sub(self.limits.reserve.0);
+            .saturating_sub(self.limits.reserve.0.saturating_sub(overdraft));
         let used: u64 = self.states.read().values().map(|state| state.bytes).sum();
-        match self
-            .limits
-            .capacity
-            .map(|capacity| (capacity, capacity.0.saturating_sub(used)))
-        {
+        match self.limits.capacity.map(|capacity| {
+            (
+                capacity,
+                capacity.0.saturating_add(overdraft).saturating_sub(used),
+            )
+        }) {
             Some((ByteSize(capacity), left)) if left < on_disk => (
                 left,
                 format!("it has reached its capacity of {}", ByteSize(capacity)),
@@ -88,6 +94,14 @@ impl Store {
             (free, limit) if free < size => Err(Denial::Full(limit).into()),
             _ => Ok(()),
         }
+    }
+
+    /// A prune must store a catalogue before it can free anything, so it may use half the reserve.
+    pub(super) fn admit_to(&self, vault: VaultId, size: u64) -> Result<()> {
+        self.admit(size).or_else(|full| {
+            let fits = self.free_with(self.limits.reserve.0 / 2).0 >= size;
+            (fits && self.is_pruning(vault)).then_some(()).ok_or(full)
+        })
     }
 
     /// Records a failed write, and says it as a caller should hear it.

@@ -22,6 +22,9 @@ use super::{
     slots::{commit_stripe, review, stripe_key},
 };
 
+/// A prune that has not written its checkpoint after this long has died.
+const LONGEST_PRUNE: Duration = Duration::from_secs(3600);
+
 /// What a vault's state says of its trash.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct TrashState {
@@ -29,6 +32,8 @@ pub struct TrashState {
     /// The latest generation of which this node has erased something.
     erased: u64,
     pub sweep: Option<Sweep>,
+    /// When a prune announced itself, until its checkpoint comes.
+    pruning: Option<Timestamp>,
 }
 
 /// An order to clear abandoned uploads that has not been carried out yet.
@@ -97,6 +102,9 @@ pub(super) fn add_claims(
             release(writer, state, vault, (*id, *claimant), commit.generation())?;
         }
     }
+    if commit.opens_generation() {
+        state.trash.pruning = (!commit.checkpoint).then(Timestamp::now);
+    }
     if claims.borrows {
         let key = loan_key(vault, record.id, commit);
         writer.put(Table::Loans, &key, &commit.generation())?;
@@ -148,6 +156,11 @@ fn release(
 }
 
 impl Store {
+    pub fn is_pruning(&self, vault: VaultId) -> bool {
+        let since = self.state(vault).trash.pruning;
+        since.is_some_and(|since| Timestamp::now().since(since) < LONGEST_PRUNE)
+    }
+
     /// Up to a page of the stripes that have been in the trash for `period` and that no loan holds.
     pub fn expired(&self, vault: VaultId, period: Duration) -> Result<Vec<StripeId>> {
         self.index.read(|reader| {

@@ -176,6 +176,36 @@ fn prune_that_cannot_read_everything_releases_nothing() {
 }
 
 #[test]
+fn full_nodes_can_still_be_pruned() {
+    let net = net_with_trash(3, 1);
+    let (alice, nodes) = (net.alice_with_vault(2, 1), net.testnet.nodes().unwrap());
+    // Too many entries for a catalogue that travels in its commit.
+    fs::create_dir(net.path("many")).unwrap();
+    (0..600).for_each(|n| fs::write(net.path(&format!("many/{n}")), "").unwrap());
+    alice.ok(&["put", "many", "v:many"]);
+    alice.put("v:large", &noise(1, 6 << 20));
+    for node in &nodes {
+        node.kill().unwrap();
+        let capacity = Some(bytesize::ByteSize::mib(2));
+        node.configure(|config| config.storage.capacity = capacity)
+            .unwrap();
+    }
+    net.testnet.start(&nodes).unwrap();
+    nodes
+        .iter()
+        .for_each(|node| drop(net.wait_for_state(node, MemberState::Full)));
+    assert!(alice.fails(&["put", "-", "v:more"]).contains("capacity"));
+    alice.ok(&["rm", "v:large"]);
+    assert!(prune(&alice)["written"] != 0);
+    wait_until_tidy(&alice, &nodes);
+    nodes
+        .iter()
+        .for_each(|node| drop(net.wait_for_state(node, MemberState::Ready)));
+    alice.put("v:more", b"room again");
+    assert_eq!(alice.ok(&["ls", "v:many"]).lines().count(), 600);
+}
+
+#[test]
 fn node_that_was_down_through_a_prune_brings_nothing_back() {
     let net = net_with_trash(4, 2);
     let (alice, nodes) = (net.alice_with_vault(2, 2), net.testnet.nodes().unwrap());
