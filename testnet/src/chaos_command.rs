@@ -96,6 +96,7 @@ fn print(report: &Report, json: bool) -> Result<()> {
         "reads       {} answered, {} failed",
         report.reads, report.failed_reads
     )?;
+    writeln!(out, "pruned      {} stripes", report.pruned)?;
     writeln!(out, "violations  {}", report.violations.len())?;
     for violation in &report.violations {
         writeln!(out, "{}", serde_json::to_string(violation)?)?;

@@ -54,7 +54,7 @@ fn judge(event: &Event, events: &[&Event]) -> Option<Violation> {
                 write: event.clone(),
             });
         }
-        Deed::Write { .. } | Deed::Read(Found::Error(_)) => return None,
+        Deed::Write { .. } | Deed::Read(Found::Error(_)) | Deed::Prune(_) => return None,
         Deed::Read(Found::Garbage) => return wrong(),
         Deed::Read(Found::Absent) => None,
         Deed::Read(Found::Value(value)) => match write_of(value) {

@@ -41,7 +41,7 @@ fn in_any_vault(actor: &mut Actor, path: String) -> File {
     File { vault, path }
 }
 
-fn contested(actor: &mut Actor) -> File {
+pub fn contested(actor: &mut Actor) -> File {
     let path = format!("contested-{}", actor.rng.random_range(0..CONTESTED));
     in_any_vault(actor, path)
 }
@@ -56,6 +56,41 @@ pub async fn create(actor: &mut Actor<'_>) {
     let path = format!("kept/{:016x}", actor.rng.random::<u64>());
     let file = in_any_vault(actor, path);
     write(actor, &file).await;
+}
+
+/// Builds a file by edits under another name and moves it into place. Each step borrows the stripes
+/// of the one before, and leaves a prune something to repack.
+pub async fn assemble(actor: &mut Actor<'_>) {
+    let (file, value) = (contested(actor), actor.rng.random());
+    let edit = async |vault: &Vault| {
+        let draft = VaultPath::parse(format!("draft-{value:016x}").as_bytes())?;
+        let (bytes, progress) = (content(value), Progress::default());
+        let (head, tail) = bytes.split_at(bytes.len() * 3 / 4);
+        let padded = [&bytes[..], head].concat();
+        vault
+            .put_stream(&mut &padded[..], &draft, &progress)
+            .await?;
+        vault
+            .splice(
+                &mut std::io::empty(),
+                &draft,
+                0,
+                bytes.len() as u64,
+                &progress,
+            )
+            .await?;
+        vault
+            .append_stream(&mut &tail[..], &draft, &progress)
+            .await?;
+        vault
+            .rename(&draft, &VaultPath::parse(file.path.as_bytes())?)
+            .await
+    };
+    let deed = |outcome: Result<_, _>| Deed::Write {
+        value,
+        error: outcome.err(),
+    };
+    actor.attempt(&file, edit, deed).await;
 }
 
 pub async fn read_any(actor: &mut Actor<'_>) {

@@ -33,6 +33,17 @@ pub enum Deed {
         error: Option<String>,
     },
     Read(Found),
+    /// The stripes that it sent to the trash. It must change no file.
+    Prune(Result<u64, String>),
+}
+
+impl Deed {
+    pub fn pruned(&self) -> u64 {
+        match self {
+            Self::Prune(Ok(stripes)) => *stripes,
+            _ => 0,
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize)]

@@ -8,6 +8,7 @@ mod check;
 mod faults;
 mod files;
 mod history;
+mod pruning;
 mod workload;
 
 use std::{
@@ -63,6 +64,8 @@ pub struct Report {
     pub failed_writes: usize,
     pub reads: usize,
     pub failed_reads: usize,
+    /// The stripes that prunes sent to the trash.
+    pub pruned: u64,
     pub violations: Vec<Violation>,
 }
 
@@ -131,6 +134,7 @@ impl Run<'_> {
             failed_writes: count(|deed| matches!(deed, Deed::Write { error: Some(_), .. })),
             reads: count(|deed| matches!(deed, Deed::Read(Found::Value(_) | Found::Absent))),
             failed_reads: count(|deed| matches!(deed, Deed::Read(Found::Error(_)))),
+            pruned: events.iter().map(|event| event.deed.pruned()).sum(),
             violations: check::check(&events),
         })
     }

@@ -10,6 +10,7 @@ use shardkeep::{Client, Home, Vault};
 use super::{
     Run, files,
     history::{Deed, Event, File},
+    pruning,
 };
 
 /// Longer than any wait that the client library should make in a testnet.
@@ -33,6 +34,16 @@ const OPERATIONS: &[Operation] = &[
         weight: 3,
         writes: true,
         run: |actor| files::create(actor).boxed_local(),
+    },
+    Operation {
+        weight: 2,
+        writes: true,
+        run: |actor| files::assemble(actor).boxed_local(),
+    },
+    Operation {
+        weight: 1,
+        writes: true,
+        run: |actor| pruning::prune(actor).boxed_local(),
     },
     Operation {
         weight: 8,
