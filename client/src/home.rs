@@ -62,6 +62,10 @@ impl Home {
         self.config.join(KEY_FILE)
     }
 
+    pub(crate) fn token_folder(&self) -> PathBuf {
+        self.config.join("tokens")
+    }
+
     /// Makes this the home of the user behind `seed`. Another user's key is never overwritten.
     pub fn init(&self, network: &NetworkFile, seed: Secret) -> Result<UserKeys> {
         let keys = UserKeys::new(seed);

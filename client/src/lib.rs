@@ -15,6 +15,7 @@
 //!
 //! It needs Tokio's multi-threaded runtime, because it reads and writes local files in place.
 
+pub mod audit;
 pub mod catalogue;
 mod client;
 pub mod content;

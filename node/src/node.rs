@@ -117,6 +117,7 @@ pub async fn run(config: Config) -> Result<()> {
     if node.ttp.is_some() {
         workers.spawn(ttp::watch(node.clone()));
         workers.spawn(ttp::bury(node.clone()));
+        workers.spawn(ttp::keep_auditing(node.clone()));
     }
     if let Some(tpm) = tpm {
         let holder = tokio::select! {

@@ -4,6 +4,7 @@
 
 pub mod assign;
 pub mod attest;
+pub mod audit;
 pub mod cipher;
 pub mod codec;
 pub mod custody;

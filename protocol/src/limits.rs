@@ -25,6 +25,8 @@ pub const MAX_RECORD: usize = 3 << 19;
 pub const RECORD_PAGE: usize = 2 << 20;
 /// The ids, stripes or facts in one request or reply.
 pub const PAGE: usize = 4096;
+/// The requests in one batch. That many full challenges take 0.6 MB.
+pub const BATCH: usize = 32;
 /// The parents of a commit. A writer that sees more heads leaves the rest to the next.
 pub const MAX_PARENTS: usize = 1024;
 /// The groups of a vault.

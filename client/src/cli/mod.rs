@@ -1,5 +1,6 @@
 //! The commands, their arguments, and all that they print.
 
+mod audit;
 mod browse;
 mod edit;
 mod evidence;
@@ -57,6 +58,8 @@ enum Command {
     /// Keep the standby copies of your vaults current
     Keeper(keeper::Command),
     #[command(flatten)]
+    Audit(audit::Command),
+    #[command(flatten)]
     Operator(operator::Command),
     /// Check TPM evidence offline, with the TTP's own code
     #[command(subcommand)]
@@ -75,6 +78,7 @@ pub fn run(Cli { json, command }: Cli) -> Result<()> {
             Command::Evidence(command) => evidence::run(command),
             Command::Share(command) => share::run(command, json).await,
             Command::Keeper(command) => keeper::run(command, json).await,
+            Command::Audit(command) => audit::run(command, json).await,
             Command::Operator(command) => operator::run(command, json).await,
         }
     });

@@ -102,7 +102,7 @@ impl FromStr for Who {
 }
 
 impl Who {
-    fn id(&self) -> Result<PublicId> {
+    pub(super) fn id(&self) -> Result<PublicId> {
         match self {
             Self::Id(id) => Ok(*id),
             Self::Contact(name) => Ok(contacts()?.id_of(name)?),

@@ -59,7 +59,7 @@ pub enum Notice {
 pub struct Progress {
     /// The bytes to go through, as far as known.
     pub total: AtomicU64,
-    done: AtomicU64,
+    pub(crate) done: AtomicU64,
     sent: AtomicU64,
     files: AtomicU64,
     unchanged: AtomicU64,

@@ -16,7 +16,7 @@ use crate::{
 };
 
 /// The least right that `op` takes. The log is encrypted, so an auditor may see it.
-fn right_for(op: &VaultOp) -> Right {
+pub(super) fn right_for(op: &VaultOp) -> Right {
     match op {
         VaultOp::PutShard { .. } | VaultOp::Append { .. } => Right::Write,
         VaultOp::GetShard { .. } => Right::Read,
@@ -26,6 +26,7 @@ fn right_for(op: &VaultOp) -> Right {
         | VaultOp::Ids { .. }
         | VaultOp::Reading
         | VaultOp::Expired
+        | VaultOp::Audit(_)
         | VaultOp::Status { .. } => Right::Audit,
     }
 }

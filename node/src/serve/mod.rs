@@ -1,7 +1,9 @@
 //! Answering requests. Nothing is done for a request until its signature holds and it names this
 //! network and both ends of the connection that it came on.
 
+mod audit;
 mod authority;
+mod ration;
 mod vault;
 
 use std::sync::Arc;
@@ -34,6 +36,7 @@ pub enum Signer {
 pub struct Server {
     node: Arc<Node>,
     outbox: Arc<Semaphore>,
+    rations: parking_lot::Mutex<ration::Rations>,
 }
 
 impl Server {
@@ -41,6 +44,7 @@ impl Server {
         Self {
             node,
             outbox: Arc::new(Semaphore::new(OUTBOX_BYTES)),
+            rations: Default::default(),
         }
     }
 
@@ -83,6 +87,7 @@ impl Server {
                 Reply::Done
             }
             Op::Ttp(op) => Reply::Ttp(ttp::answer(node, from, signer, op).await?),
+            Op::Batch(requests) => self.answer_batch(signer, requests).await?,
             Op::Vault { vault, epoch, op } => {
                 return self.answer_vault(signer, vault, epoch, op, body).await;
             }

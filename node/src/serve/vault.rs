@@ -68,7 +68,7 @@ impl Server {
             .filter(|_| node.membership.is_admitted())
             .ok_or(Denial::NotAdmitted)?;
         let matter = match op {
-            VaultOp::GetShard { .. } => Matter::ShardRead,
+            VaultOp::GetShard { .. } | VaultOp::Audit(_) => Matter::ShardRead,
             _ => Matter::Vote,
         };
         let placement = self.placement(vault, epoch, matter)?;
@@ -111,6 +111,9 @@ impl Server {
                 // receipt stands only if none can have, which the unchanged epoch shows.
                 self.placement(vault, epoch, Matter::Vote)?;
                 reply
+            }
+            VaultOp::Audit(op) => {
+                VaultReply::Audit(self.answer_audit(holder, &placement, signer, op).await?)
             }
             VaultOp::Holdings { stripes } => {
                 bounded(&stripes)?;

@@ -7,11 +7,10 @@ use shardkeep_protocol::{
     directory::News,
     id::{NodeId, PeerKey, UserId, VaultId},
     membership::Advert,
-    net::CallError,
     placement::{Descriptor, FOUNDING, Placement},
     signed::Signed,
     time::Timestamp,
-    wire::{Denial, MemberReport, MemberState, Order, Pulse, TtpOp, TtpReply, VaultOp},
+    wire::{Denial, MemberReport, MemberState, Order, Pulse, TtpOp, TtpReply},
 };
 
 use super::{Ttp, state::Command};
@@ -150,7 +149,6 @@ impl Ttp {
         ))
     }
 
-    /// A report decides nothing. It only makes the TTP look sooner than it would have.
     fn report(
         &self,
         node: &Arc<Node>,
@@ -167,23 +165,7 @@ impl Ttp {
         {
             return Err(Denial::Forbidden);
         }
-        for accused in placement
-            .holders()
-            .into_iter()
-            .filter(|holder| nodes.contains(holder))
-        {
-            let (node, placement) = (node.clone(), placement.clone());
-            tokio::spawn(async move {
-                let answer = node
-                    .session
-                    .ask(accused, &placement, VaultOp::Status { heads: vec![] })
-                    .await;
-                if let (Err(CallError::Net(_)), Some(ttp)) = (answer, &node.ttp) {
-                    ttp.presence.lock().dismiss(accused);
-                    ttp.wake.notify_one();
-                }
-            });
-        }
+        self.look_into(node, user, &placement, nodes);
         Ok(TtpReply::News(vec![]))
     }
 

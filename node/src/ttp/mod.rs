@@ -5,7 +5,10 @@
 
 mod admission;
 mod answer;
+mod audit;
+mod bans;
 mod burial;
+mod docket;
 mod journal;
 mod names;
 mod presence;
@@ -20,7 +23,7 @@ use shardkeep_protocol::{
 };
 use tokio::sync::Notify;
 
-pub use self::{answer::answer, burial::bury, watch::watch};
+pub use self::{answer::answer, audit::keep_auditing, burial::bury, watch::watch};
 use self::{
     journal::Journal,
     presence::Presence,
@@ -37,6 +40,7 @@ pub struct Ttp {
     state: RwLock<State>,
     presence: Mutex<Presence>,
     door: Mutex<admission::Door>,
+    docket: Mutex<docket::Docket>,
     /// Brings the next look at the swarm forward.
     wake: Notify,
 }
@@ -81,6 +85,7 @@ impl Ttp {
             journal: journal.into(),
             state: state.into(),
             door: Mutex::default(),
+            docket: Mutex::default(),
             wake: Notify::new(),
         })
     }

@@ -3,7 +3,10 @@
 //! Silence is counted in the TTP's own ticks, and only while it hears most of the swarm. A TTP that
 //! was stopped, frozen or cut off therefore does not take its own absence for everybody else's.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
 
 use shardkeep_protocol::{
     assign::Condition,
@@ -20,6 +23,8 @@ const DOUBT: u32 = 20;
 pub struct Presence {
     nodes: BTreeMap<NodeId, Contact>,
     list: ReadyList,
+    /// Those that are not ready whatever they say, because they kept failing audits.
+    pub banned: BTreeSet<NodeId>,
 }
 
 #[derive(Default)]
@@ -42,6 +47,7 @@ impl Presence {
     pub fn new(start: Timestamp) -> Self {
         Self {
             nodes: BTreeMap::new(),
+            banned: BTreeSet::new(),
             list: ReadyList {
                 number: start.as_millis(),
                 ..ReadyList::default()
@@ -57,7 +63,10 @@ impl Presence {
         self.hear(node, peer.key, storage)
     }
 
-    fn hear(&mut self, node: NodeId, peer: PeerKey, storage: Storage) -> bool {
+    fn hear(&mut self, node: NodeId, peer: PeerKey, mut storage: Storage) -> bool {
+        if self.banned.contains(&node) {
+            storage.unready = Some("it kept failing audits, and takes no new data for now".into());
+        }
         let listing = Listing {
             peer,
             ready: storage.unready.is_none(),

@@ -17,7 +17,10 @@ use shardkeep_protocol::{
     signed::Signed,
 };
 
-use super::names::{MAX_VAULTS_OF_USER, Names};
+use super::{
+    bans::{Ban, Bans},
+    names::{MAX_VAULTS_OF_USER, Names},
+};
 
 const MAX_NAME: usize = 512;
 
@@ -36,6 +39,8 @@ pub enum Command {
         node: NodeId,
         refusal: Refusal,
     },
+    /// The node kept failing the audits of a vault.
+    Ban(Ban),
     /// The first placement of a vault, or the next.
     Place(Arc<Placement>),
     Invite {
@@ -62,6 +67,7 @@ pub struct State {
     pub serial: u64,
     pub users: BTreeSet<UserId>,
     pub profiles: Vec<Profile>,
+    pub bans: Bans,
     /// Every machine that has proved its TPM, with the refusal that stands against it.
     pub machines: BTreeMap<NodeId, Option<Refusal>>,
     pub vaults: BTreeMap<VaultId, Arc<Placement>>,
@@ -81,6 +87,7 @@ impl State {
                     taken => Ok(taken.is_none()),
                 }
             }
+            Command::Ban(_) => Ok(true),
             Command::Admit { node } => Ok(self.machines.get(node) != Some(&None)),
             Command::Evict { node, .. } => Ok(!matches!(self.machines.get(node), Some(Some(_)))),
             Command::Place(placement) => self.check_placement(placement).map(|()| true),
@@ -133,6 +140,10 @@ impl State {
             }
             Command::Approve(profile) => {
                 self.profiles.push(profile);
+                return None;
+            }
+            Command::Ban(ban) => {
+                self.bans.add(ban);
                 return None;
             }
             Command::Admit { node } => {

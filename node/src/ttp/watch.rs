@@ -5,7 +5,7 @@ use std::{collections::HashMap, sync::Arc, time::Instant};
 use anyhow::Result;
 use parking_lot::Mutex;
 use shardkeep_protocol::{
-    assign::{self, Candidate},
+    assign::{self, Candidate, Condition},
     directory::News,
     id::NodeId,
     placement::Descriptor,
@@ -49,6 +49,7 @@ impl Ttp {
             .map(|(id, _)| *id)
             .collect();
         let mut presence = self.presence.lock();
+        presence.banned = state.bans.unready(Timestamp::now());
         presence.tick(
             passed,
             &node.session.timers(),
@@ -105,8 +106,17 @@ impl Ttp {
         for placement in placements {
             let next = {
                 let (state, presence) = (self.state.read(), self.presence.lock());
-                assign::mend(&placement, &candidates, &state.roster, |holder| {
-                    presence.condition(holder, &timers)
+                let ban = |node| state.bans.of(node, placement.id(), Timestamp::now());
+                let mut spares = candidates.clone();
+                spares.retain(|spare| ban(spare.node).is_none());
+                assign::mend(&placement, &spares, &state.roster, |holder| {
+                    match (presence.condition(holder, &timers), ban(holder)) {
+                        // While no spare is ready, a new disk is a fresh start.
+                        (Condition::Live(store), Some(ban)) if store == ban.store => {
+                            Condition::Lost
+                        }
+                        (condition, _) => condition,
+                    }
                 })
             };
             if let Some(next) = next {

@@ -1,6 +1,7 @@
 //! The network, from the bottom up: libp2p transports, framed streams, signed calls, and a session
 //! that knows the swarm and can read a stripe from it. This is the only impure part of the crate.
 
+pub mod audit;
 mod behaviour;
 mod caller;
 mod connection;

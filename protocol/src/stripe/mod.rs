@@ -4,6 +4,7 @@
 //! any block of any shard, with no key.
 
 mod erasure;
+mod excerpt;
 mod proof;
 
 use std::{fmt, ops::Range};
@@ -13,6 +14,7 @@ use serde::{Deserialize, Serialize};
 
 pub use self::{
     erasure::{CodingError, restore},
+    excerpt::{EXCERPT, Excerpt},
     proof::Leaves,
 };
 use crate::{

@@ -23,6 +23,10 @@ impl Leaves {
         )
     }
 
+    pub(super) fn row(&self) -> &[ChainingValue] {
+        self.0.as_chunks().0
+    }
+
     pub fn root(&self) -> Option<Digest> {
         let root = match self.0.as_chunks() {
             ([], _) | (_, [_, ..]) => return None,
@@ -58,7 +62,7 @@ fn leaf(shard_len: usize, index: usize, block: &[u8]) -> ChainingValue {
 }
 
 /// BLAKE3 puts the largest power of two that leaves something over on the left.
-fn halves(row: &[ChainingValue]) -> (ChainingValue, ChainingValue) {
+pub(super) fn halves(row: &[ChainingValue]) -> (ChainingValue, ChainingValue) {
     let fold = |row: &[ChainingValue]| match row {
         [only] => *only,
         _ => {

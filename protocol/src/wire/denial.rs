@@ -46,6 +46,8 @@ pub enum Denial {
     Disk(String),
     #[error("the node is too busy")]
     Busy,
+    #[error("this auditor has used up its samples for now; try again in a minute")]
+    Rationed,
     #[error("this node is not a TTP")]
     NotTtp,
     #[error("{}", line(&.0.to_string()))]

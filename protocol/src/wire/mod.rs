@@ -68,6 +68,8 @@ pub enum Op {
         epoch: u64,
         op: VaultOp,
     },
+    /// Requests that an auditor may make, each with its vault and epoch.
+    Batch(Vec<(VaultId, u64, VaultOp)>),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -87,4 +89,6 @@ pub enum Reply {
         standing: Standing,
         reply: VaultReply,
     },
+    /// The outcomes of the first requests of a batch: at least one, and as many as fit.
+    Batch(Vec<Result<Reply, Denial>>),
 }

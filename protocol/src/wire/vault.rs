@@ -5,6 +5,7 @@ use std::ops::Range;
 use serde::{Deserialize, Serialize};
 
 use crate::{
+    audit::{AuditOp, AuditReply},
     id::{RecordId, StoreId, StripeId},
     log::Record,
     signed::Signed,
@@ -24,6 +25,7 @@ pub enum VaultOp {
         slot: u8,
         blocks: Range<u32>,
     },
+    Audit(AuditOp),
     /// Which slots of these stripes the node holds.
     Holdings {
         stripes: Vec<StripeId>,
@@ -61,6 +63,7 @@ pub enum VaultReply {
     Stored,
     /// The blocks are in the frame's body.
     Shard(ShardProof),
+    Audit(AuditReply),
     Holdings(Vec<Vec<u8>>),
     /// The receipt for records: they are on disk. `holdings` covers the stripes of the last one.
     Appended {

@@ -1,6 +1,8 @@
 //! End-to-end tests: the real programs, on real testnets. They are one binary, to link only once.
 
 mod admission;
+mod audit;
+mod audit_liars;
 mod catalogue;
 mod chaos;
 mod discovery;

@@ -1,0 +1,179 @@
+//! The TTP's own audits: on a schedule, sooner after a report, and again while a node keeps failing.
+
+use std::{
+    collections::BTreeSet,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use shardkeep_protocol::{
+    audit::{
+        report::Outcome,
+        strikes::{self, Observation, Strikes},
+        token::Spent,
+    },
+    id::{NodeId, UserId},
+    net::{
+        CallError,
+        audit::{Auditor, Examined},
+    },
+    placement::Placement,
+    time::Timestamp,
+    wire::VaultOp,
+};
+use tokio::task::JoinSet;
+
+use super::{Ttp, bans::Ban, state::Command};
+use crate::node::Node;
+
+/// Several, so that a node that drags out one audit does not hold up the rest.
+const AT_ONCE: usize = 4;
+/// A ban lasts this many grace periods: a day, by default.
+const BAN: u32 = 24;
+
+pub async fn keep_auditing(node: Arc<Node>) {
+    let Some(ttp) = &node.ttp else { return };
+    let (start, mut strikes, mut audits) = (Instant::now(), Strikes::default(), JoinSet::new());
+    loop {
+        let (timers, now) = (node.session.timers(), Instant::now());
+        {
+            let (state, mut docket) = (ttp.state.read(), ttp.docket.lock());
+            docket.enrol(state.vaults.keys().copied(), timers.audit, now);
+            strikes.retain(|holder, vault| {
+                let placement = state.vaults.get(&vault);
+                placement.is_some_and(|p| p.tenures_of(holder).next().is_some())
+            });
+            let due = std::iter::from_fn(|| state.vaults.get(&docket.open(now)?));
+            for placement in due.take(AT_ONCE - audits.len()) {
+                audits.spawn(audit(node.clone(), placement.clone()));
+            }
+        }
+        let (placement, examined) = tokio::select! {
+            Some(ended) = audits.join_next() => match ended {
+                Ok(done) => done,
+                Err(error) => std::panic::resume_unwind(error.into_panic()),
+            },
+            () = tokio::time::sleep(timers.offline / 8) => continue,
+        };
+        let in_doubt = ttp.judge(&node, &mut strikes, start.elapsed(), &placement, &examined);
+        let rest = match in_doubt.await {
+            true => timers.audit.min(strikes::spacing(timers.replace)),
+            false => timers.audit,
+        };
+        (ttp.docket.lock()).close(placement.id(), Instant::now() + rest);
+    }
+}
+
+async fn audit(node: Arc<Node>, placement: Arc<Placement>) -> (Arc<Placement>, Vec<Examined>) {
+    let auditor = Auditor::new(&node.session);
+    let listing = auditor.list(&placement, &BTreeSet::new()).await;
+    let examined = auditor.examine(&listing, &Spent::default()).await;
+    (listing.placement, examined)
+}
+
+impl Ttp {
+    /// Counts strikes, and bans those that are out. Returns whether to look again soon.
+    async fn judge(
+        &self,
+        node: &Node,
+        strikes: &mut Strikes,
+        clock: Duration,
+        placement: &Placement,
+        examined: &[Examined],
+    ) -> bool {
+        let (vault, grace) = (placement.id(), node.session.timers().replace);
+        let passed = |holder: NodeId| {
+            (examined.iter())
+                .any(|e| e.finding.id == holder && e.finding.outcome == Outcome::Passed)
+        };
+        tracing::info!(
+            ?vault,
+            passed = examined.iter().filter(|e| passed(e.finding.id)).count(),
+            of = examined.len(),
+            "audited"
+        );
+        let mut in_doubt = false;
+        for Examined {
+            finding, repaired, ..
+        } in examined
+        {
+            let (id, outcome, now) = (finding.id, finding.outcome, Timestamp::now());
+            let store = self.presence.lock().heard(id).map(|h| h.storage.store);
+            let banned = self.state.read().bans.of(id, vault, now).map(|b| b.store);
+            // A node that is down is for the watch to deal with.
+            let Some(store) = store.filter(|store| banned != Some(*store)) else {
+                continue;
+            };
+            if let Some(reason) = &finding.reason {
+                tracing::warn!(?vault, node = ?id, "failed an audit: {reason}");
+                in_doubt = true;
+                // With fewer than k sound slots, the node has nothing to rebuild from, and the
+                // fault may be the writer's or this TTP's.
+                let mut groups = placement
+                    .groups
+                    .iter()
+                    .filter(|g| g.holders().contains(&id));
+                if groups.any(|group| {
+                    let sound = group.slots.iter().filter(|slot| passed(slot.holder.node));
+                    sound.count() < placement.code().data()
+                }) {
+                    strikes.retain(|other, of| (other, of) != (id, vault));
+                    continue;
+                }
+            }
+            let seen = Observation {
+                outcome,
+                blocks: finding.blocks,
+                repaired: *repaired,
+            };
+            if let Some(out) = strikes.observe((id, vault), seen, clock, grace) {
+                tracing::warn!(?vault, node = ?id, "struck out for failing audits");
+                let ban = Ban {
+                    node: id,
+                    store,
+                    vault,
+                    owner: placement.vault.owner,
+                    own_fault: out.own_fault,
+                    from: now,
+                    until: now.plus(BAN * grace),
+                };
+                if let Err(error) = self.decide(node, Command::Ban(ban)).await {
+                    tracing::warn!("cannot record a ban: {error}");
+                }
+            }
+        }
+        in_doubt
+    }
+
+    /// A report decides nothing. It only makes the TTP ping and audit sooner than it would have.
+    pub(super) fn look_into(
+        &self,
+        node: &Arc<Node>,
+        user: UserId,
+        placement: &Arc<Placement>,
+        reported: &[NodeId],
+    ) {
+        let (timers, now) = (node.session.timers(), Instant::now());
+        let mut accused = placement.holders();
+        accused.retain(|holder| reported.contains(holder));
+        // The dead need no audit.
+        let is_up = (accused.iter()).any(|id| self.presence.lock().heard(*id).is_some());
+        let (state, mut docket) = (self.state.read(), self.docket.lock());
+        if is_up {
+            docket.enrol(state.vaults.keys().copied(), timers.audit, now);
+            docket.report(user, placement.id(), 2 * timers.offline, now);
+        }
+        accused.retain(|id| docket.should_ping(*id, timers.offline / 3, now));
+        for id in accused {
+            let (node, placement) = (node.clone(), placement.clone());
+            tokio::spawn(async move {
+                let ping = VaultOp::Status { heads: vec![] };
+                let answer = node.session.ask(id, &placement, ping).await;
+                if let (Err(CallError::Net(_)), Some(ttp)) = (answer, &node.ttp) {
+                    ttp.presence.lock().dismiss(id);
+                    ttp.wake.notify_one();
+                }
+            });
+        }
+    }
+}

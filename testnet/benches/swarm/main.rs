@@ -1,0 +1,44 @@
+//! Benchmarks of the whole system, each on a testnet of its own. Build the programs first:
+//! `cargo build --release && cargo bench --bench swarm -- NAME`.
+
+mod audit;
+
+use std::path::Path;
+
+use anyhow::Result;
+use clap::{Parser, Subcommand};
+use shardkeep_testnet::Testnet;
+
+#[derive(Parser)]
+struct Cli {
+    /// Cargo passes this to every benchmark
+    #[arg(long, global = true, hide = true)]
+    bench: bool,
+    #[command(subcommand)]
+    benchmark: Option<Benchmark>,
+}
+
+#[derive(Subcommand)]
+enum Benchmark {
+    /// The bytes and time of each audit method
+    Audit(audit::Args),
+}
+
+fn main() -> Result<()> {
+    match Cli::parse().benchmark {
+        Some(Benchmark::Audit(args)) => on_testnet(6, async |net| audit::run(net, args).await),
+        None => {
+            eprintln!("name a benchmark; `cargo bench --bench swarm -- --help` lists them");
+            Ok(())
+        }
+    }
+}
+
+/// Runs `work` on a new testnet of `nodes`, and stops that whatever the outcome.
+fn on_testnet(nodes: usize, work: impl AsyncFnOnce(&Testnet) -> Result<()>) -> Result<()> {
+    let (scratch, runtime) = (tempfile::tempdir()?, tokio::runtime::Runtime::new()?);
+    let node = Path::new(env!("CARGO_BIN_EXE_shardkeep-testnet")).with_file_name("shardkeep-node");
+    let net = Testnet::create(&scratch.path().join("net"), node, Testnet::timers())?;
+    let outcome = net.up(nodes).and_then(|()| runtime.block_on(work(&net)));
+    outcome.and(net.down())
+}
