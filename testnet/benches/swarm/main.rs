@@ -2,6 +2,7 @@
 //! `cargo build --release && cargo bench --bench swarm -- NAME`.
 
 mod audit;
+mod stragglers;
 
 use std::path::Path;
 
@@ -22,11 +23,16 @@ struct Cli {
 enum Benchmark {
     /// The bytes and time of each audit method
     Audit(audit::Args),
+    /// What a frozen or slow holder adds to a command
+    Stragglers(stragglers::Args),
 }
 
 fn main() -> Result<()> {
     match Cli::parse().benchmark {
         Some(Benchmark::Audit(args)) => on_testnet(6, async |net| audit::run(net, args).await),
+        Some(Benchmark::Stragglers(args)) => {
+            on_testnet(6, async |net| stragglers::run(net, args).await)
+        }
         None => {
             eprintln!("name a benchmark; `cargo bench --bench swarm -- --help` lists them");
             Ok(())
