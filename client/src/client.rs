@@ -9,6 +9,7 @@ use shardkeep_protocol::{
     net::{CallError, Caller, Endpoint, Options, Session},
     network::NetworkFile,
     placement::{Descriptor, Placement},
+    policy::Policy,
     signed::SigningKey,
     stripe::Code,
     text,
@@ -133,13 +134,24 @@ impl Client {
         });
     }
 
-    pub async fn create_vault(&self, name: &str, code: Code) -> Result<Vault> {
-        self.create(self.describe(name, code)?).await
+    pub async fn create_vault(
+        &self,
+        name: &str,
+        code: Code,
+        policy: Option<Policy>,
+    ) -> Result<Vault> {
+        self.create(self.describe(name, code)?, policy).await
     }
 
-    pub(crate) async fn create(&self, descriptor: Descriptor) -> Result<Vault> {
+    pub(crate) async fn create(
+        &self,
+        descriptor: Descriptor,
+        policy: Option<Policy>,
+    ) -> Result<Vault> {
         let id = descriptor.id();
-        self.link().ask_ttp(TtpOp::CreateVault(descriptor)).await?;
+        self.link()
+            .ask_ttp(TtpOp::CreateVault(descriptor, policy))
+            .await?;
         self.cache_directory();
         let placement = self.session().directory().placement(id);
         Ok(Vault::new(

@@ -3,6 +3,8 @@
 use shardkeep_protocol::{
     file::FileError,
     net::{CallError, Faults, Shortfall, Unreachable},
+    plan::Impossible,
+    quota::Allowance,
     stripe::CodingError,
     text,
 };
@@ -59,6 +61,16 @@ pub enum Error {
     Erased,
     #[error("the change was made, but could not be checked against a racing prune: {0}")]
     Unconfirmed(Box<Error>),
+    #[error(
+        "the vault is read-only: it has no room left ({faults}), and cannot grow: {growth}; nothing that was stored is lost. Remove files and run `shardkeep prune`, or add nodes"
+    )]
+    Full { faults: Faults, growth: String },
+    #[error(
+        "{0}, which leaves no room for this; nothing that was stored is lost. Remove files and run `shardkeep prune`, or ask the operator for more"
+    )]
+    Quota(Allowance),
+    #[error(transparent)]
+    Plan(#[from] Impossible),
     #[error("the vault holds {0}")]
     Corrupt(String),
     #[error(transparent)]

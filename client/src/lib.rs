@@ -22,6 +22,7 @@ pub mod content;
 mod error;
 mod home;
 mod operator;
+mod planning;
 pub mod sharing;
 pub mod transfer;
 pub mod twin;
@@ -32,5 +33,6 @@ pub use self::{
     error::{Error, Result},
     home::Home,
     operator::Operator,
+    planning::Goal,
     vault::Vault,
 };

@@ -6,11 +6,12 @@ use shardkeep_protocol::{
     attest::Profile,
     file,
     founding::{NETWORK_FILE, OPERATOR_KEY},
-    id::UserId,
+    id::{NodeId, UserId},
     net::{CallError, Session},
     network::NetworkFile,
+    policy::Terms,
     user::UserKeys,
-    wire::{MemberReport, Order, TtpOp, TtpReply},
+    wire::{Drained, MemberReport, Moves, Order, TtpOp, TtpReply},
 };
 
 use crate::{Error, Result, client::Link};
@@ -39,6 +40,35 @@ impl Operator {
 
     pub async fn approve(&self, profile: Profile) -> Result<()> {
         self.order(Order::Approve(profile)).await.map(drop)
+    }
+
+    pub async fn set_terms(&self, node: NodeId, terms: Terms) -> Result<()> {
+        self.order(Order::Terms { node, terms }).await.map(drop)
+    }
+
+    /// `limit` is in bytes on the nodes' disks, parity included.
+    pub async fn set_quota(&self, user: UserId, limit: Option<u64>) -> Result<()> {
+        self.order(Order::Quota { user, limit }).await.map(drop)
+    }
+
+    /// Starts or cancels a drain. The TTP carries it out by itself.
+    pub async fn drain(&self, node: NodeId, on: bool) -> Result<()> {
+        self.order(Order::Drain { node, on }).await.map(drop)
+    }
+
+    pub async fn drained(&self, node: NodeId) -> Result<Drained> {
+        match self.order(Order::Drained { node }).await? {
+            TtpReply::Drained(report) => Ok(report),
+            _ => Err(Error::ttp(CallError::WRONG_REPLY)),
+        }
+    }
+
+    /// Starts one round of moves. Call it until the moves are over.
+    pub async fn rebalance(&self) -> Result<Moves> {
+        match self.order(Order::Rebalance).await? {
+            TtpReply::Moves(moves) => Ok(moves),
+            _ => Err(Error::ttp(CallError::WRONG_REPLY)),
+        }
     }
 
     pub async fn members(&self) -> Result<Vec<MemberReport>> {

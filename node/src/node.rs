@@ -118,6 +118,8 @@ pub async fn run(config: Config) -> Result<()> {
         workers.spawn(ttp::watch(node.clone()));
         workers.spawn(ttp::bury(node.clone()));
         workers.spawn(ttp::keep_auditing(node.clone()));
+        workers.spawn(ttp::keep_moving(node.clone()));
+        workers.spawn(ttp::keep_counting(node.clone()));
     }
     if let Some(tpm) = tpm {
         let holder = tokio::select! {

@@ -18,6 +18,8 @@ use crate::{
     membership::{Advert, Member, NotMember, Peer, ReadyList},
     network::{Charter, Network},
     placement::{Descriptor, Placement},
+    policy::{Roster, Terms},
+    quota::Quota,
     signed::{Invalid, Signed, Verified},
     time::Timestamp,
 };
@@ -196,6 +198,26 @@ impl Directory {
         self.fact(Subject::User(user)).is_some()
     }
 
+    pub fn quota(&self, user: UserId) -> Option<&Quota> {
+        match &self.fact(Subject::Quota(user))?.body {
+            FactBody::Quota { quota, .. } => quota.as_ref(),
+            _ => None,
+        }
+    }
+
+    pub fn terms(&self, node: NodeId) -> Option<&Terms> {
+        match &self.fact(Subject::Terms(node))?.body {
+            FactBody::Terms { terms, .. } => Some(terms),
+            _ => None,
+        }
+    }
+
+    /// The terms of the nodes that this directory knows.
+    pub fn roster(&self) -> Roster {
+        let stated = |node: &NodeId| Some((*node, self.terms(*node)?.clone()));
+        Roster(self.nodes.keys().filter_map(stated).collect())
+    }
+
     pub fn placement(&self, vault: VaultId) -> Option<Arc<Placement>> {
         match &self.fact(Subject::Vault(vault))?.body {
             FactBody::Placement(placement) => Some(placement.clone()),
@@ -295,19 +317,20 @@ impl Directory {
             .map(|fact| News::Fact(fact.signed().clone()))
     }
 
-    /// The advert of `node` and its eviction, if any.
+    /// The advert of `node` and its eviction and terms, if any.
     pub fn news_of_node(&self, node: NodeId) -> impl Iterator<Item = News> {
         let advert = self.nodes.get(&node).map(|peer| advert(peer));
         advert
             .into_iter()
             .chain(self.news_of(Subject::Eviction(node)))
+            .chain(self.news_of(Subject::Terms(node)))
     }
 
     /// All that `user` needs in order to use their own vaults and `others`.
     pub fn briefing(&self, user: UserId, others: &[VaultId]) -> Vec<News> {
         let mut news = self.essentials();
         news.extend(self.news_of(Subject::User(user)));
-        let mut nodes = BTreeSet::new();
+        let (mut nodes, mut owners) = (BTreeSet::new(), BTreeSet::new());
         let (placed, mut buried): (Vec<_>, Vec<_>) = self
             .vaults_of(user)
             .partition(|vault| self.placement(*vault).is_some());
@@ -320,12 +343,18 @@ impl Directory {
                     .and(self.news_of(Subject::Name(vault))),
             );
             news.extend(self.news_of(Subject::Invitation(user, vault)));
+            owners.extend(self.placement(vault).map(|placement| placement.vault.owner));
             nodes.extend(
                 self.placement(vault)
                     .iter()
                     .flat_map(|placement| placement.sources()),
             );
         }
+        news.extend(
+            owners
+                .into_iter()
+                .filter_map(|owner| self.news_of(Subject::Quota(owner))),
+        );
         news.extend(nodes.into_iter().flat_map(|node| self.news_of_node(node)));
         news
     }

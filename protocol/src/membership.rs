@@ -45,6 +45,8 @@ pub struct Storage {
     pub certificate: Signed<Certificate>,
     pub store: StoreId,
     pub free: u64,
+    /// All that it has for shards, used or not.
+    pub size: u64,
     /// Why it takes no new shards, if it does not.
     pub unready: Option<String>,
 }

@@ -1,7 +1,7 @@
 //! What the operator says of each node, what an owner asks of a vault's nodes, and how far a group
 //! falls short of that.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, str::FromStr};
 
 use serde::{Deserialize, Serialize};
 
@@ -38,6 +38,59 @@ pub fn check_label(label: &str) -> Result<(), String> {
     Err(format!(
         "{label:?} cannot name a zone or tier: use 1 to {MAX_LABEL} letters, digits, `-`, `_` and `.`"
     ))
+}
+
+/// The part of [`Terms`] that nodes in different zones share, written `NAME:PRICE:VALUE`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Tier {
+    pub name: String,
+    pub price: u32,
+    pub value: u16,
+}
+
+impl Tier {
+    pub fn of(terms: &Terms) -> Self {
+        Self {
+            name: terms.tier.clone(),
+            price: terms.price,
+            value: terms.value,
+        }
+    }
+
+    pub fn in_zone(&self, zone: &str) -> Terms {
+        Terms {
+            zone: zone.into(),
+            tier: self.name.clone(),
+            price: self.price,
+            value: self.value,
+        }
+    }
+}
+
+impl Default for Tier {
+    fn default() -> Self {
+        Self {
+            name: "standard".into(),
+            ..Self::of(&UNSTATED)
+        }
+    }
+}
+
+impl FromStr for Tier {
+    type Err = String;
+
+    fn from_str(typed: &str) -> Result<Self, String> {
+        let [name, price, value] = typed.split(':').map(str::trim).collect::<Vec<_>>()[..] else {
+            return Err("a tier is NAME:PRICE:VALUE, such as gold:100:5".into());
+        };
+        check_label(name)?;
+        let whole = |what, most: u32| format!("a {what} is a whole number from 0 to {most}");
+        Ok(Self {
+            name: name.into(),
+            price: price.parse().map_err(|_| whole("price", u32::MAX))?,
+            value: value.parse().map_err(|_| whole("value", u16::MAX.into()))?,
+        })
+    }
 }
 
 /// The terms of the nodes that have any.

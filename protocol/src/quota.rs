@@ -3,8 +3,9 @@
 //! No node sees all of that. The TTP adds it up now and then and signs the sums; between two counts
 //! a node goes by what its own shards imply, whenever that is more.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, fmt};
 
+use bytesize::ByteSize;
 use serde::{Deserialize, Serialize};
 
 use crate::id::VaultId;
@@ -23,6 +24,19 @@ pub struct Quota {
 }
 
 impl Quota {
+    /// A prune must store a catalogue before it can free anything.
+    pub fn limit_while_pruning(&self) -> u64 {
+        self.limit.saturating_add((self.limit / 16).max(8 << 20))
+    }
+
+    /// By the TTP's count alone.
+    pub fn allowance(&self) -> Allowance {
+        Allowance {
+            used: total(&self.counted),
+            limit: self.limit,
+        }
+    }
+
     /// What `vaults` take at least, for a node whose shards imply `implied` of each.
     pub fn used(
         &self,
@@ -48,7 +62,27 @@ impl Quota {
     }
 }
 
-pub fn total(usage: &Usage) -> u64 {
+/// How much of a quota is taken.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Allowance {
+    pub used: u64,
+    pub limit: u64,
+}
+
+impl Allowance {
+    pub fn left(&self) -> u64 {
+        self.limit.saturating_sub(self.used)
+    }
+}
+
+impl fmt::Display for Allowance {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (used, limit) = (ByteSize(self.used), ByteSize(self.limit));
+        write!(f, "the owner's vaults take {used} of a quota of {limit}")
+    }
+}
+
+fn total(usage: &Usage) -> u64 {
     usage.values().copied().fold(0, u64::saturating_add)
 }
 

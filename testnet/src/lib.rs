@@ -1,6 +1,7 @@
 //! A local Shardkeep network of real daemons and software TPMs.
 
 pub mod chaos;
+pub mod estate;
 pub mod firmware;
 mod machine;
 mod network;

@@ -7,8 +7,8 @@ use std::{path::PathBuf, process::ExitCode, time::Duration};
 use anyhow::{Result, ensure};
 use bytesize::ByteSize;
 use clap::{Args, CommandFactory, Parser, Subcommand, error::ErrorKind, value_parser};
-use shardkeep_protocol::{file::show, text};
-use shardkeep_testnet::{Machine, Testnet, find_program};
+use shardkeep_protocol::{file::show, policy::Tier, text};
+use shardkeep_testnet::{Machine, Testnet, estate, find_program};
 
 /// Runs a Shardkeep network on loopback: real daemons, each with a software TPM of its own.
 #[derive(Parser)]
@@ -55,6 +55,44 @@ struct Names {
     names: Vec<String>,
 }
 
+/// Each list is dealt out over the nodes in turn.
+#[derive(Args)]
+struct Kind {
+    /// Zones, as names such as oslo,rome,lima or as a count
+    #[arg(long, alias = "zone", value_parser = estate::zones)]
+    zones: Option<std::vec::Vec<String>>,
+    /// Tiers, which take turns within each zone
+    #[arg(
+        long,
+        alias = "tier",
+        value_name = "NAME:PRICE:VALUE",
+        value_delimiter = ','
+    )]
+    tiers: Vec<Tier>,
+    /// The most that a node stores from its next start on, such as 100MiB
+    #[arg(long, value_name = "SIZE", value_delimiter = ',')]
+    capacity: Vec<ByteSize>,
+}
+
+impl Kind {
+    /// Configures `machines`, has `start` boot them, and tells the TTP their terms.
+    fn apply(
+        &self,
+        net: &Testnet,
+        machines: &[Machine],
+        start: impl FnOnce() -> Result<()>,
+    ) -> Result<()> {
+        for (machine, capacity) in machines.iter().zip(self.capacity.iter().cycle()) {
+            machine.configure(|config| config.storage.capacity = Some(*capacity))?;
+        }
+        start()?;
+        match self.zones.as_deref().unwrap_or_default() {
+            [] if self.tiers.is_empty() => Ok(()),
+            zones => net.set_terms(machines, zones, &self.tiers),
+        }
+    }
+}
+
 #[derive(Subcommand)]
 enum Command {
     /// Start a testnet, or what is not running of it, and wait until it is ready
@@ -64,6 +102,8 @@ enum Command {
         nodes: Option<u16>,
         #[arg(long, default_value_t = 1, value_parser = value_parser!(u16).range(1..=1))]
         ttps: u16,
+        #[command(flatten)]
+        kind: Kind,
     },
     /// Stop every process; the data stays
     Down,
@@ -81,11 +121,7 @@ enum Command {
     /// Send SIGCONT
     Resume(Names),
     /// Add a storage node, and print its name
-    Add {
-        /// The most that it stores, such as 100MiB
-        #[arg(long)]
-        capacity: Option<ByteSize>,
-    },
+    Add(Kind),
     /// Kill a node and empty its store
     Wipe(Names),
     /// Damage stored blocks behind a node's back
@@ -140,7 +176,7 @@ fn main() -> ExitCode {
 fn run(dir: PathBuf, command: Command) -> Result<()> {
     let starts = matches!(
         command,
-        Command::Up { .. } | Command::Start(_) | Command::Add { .. }
+        Command::Up { .. } | Command::Start(_) | Command::Add(_)
     );
     let program = if starts {
         find_program("shardkeep-node")?
@@ -158,7 +194,7 @@ fn run(dir: PathBuf, command: Command) -> Result<()> {
             .collect::<Result<Vec<_>>>()
     };
     match command {
-        Command::Up { nodes, .. } => up(&net, nodes),
+        Command::Up { nodes, kind, .. } => up(&net, nodes, &kind),
         Command::Down => net.down(),
         Command::Status { json } => status(&net, json),
         Command::Kill(names) => named(names)?.iter().try_for_each(Machine::kill),
@@ -169,11 +205,10 @@ fn run(dir: PathBuf, command: Command) -> Result<()> {
         Command::Tamper(names) => named(names)?
             .iter()
             .try_for_each(|machine| net.firmware.tamper(&machine.tpm()?)),
-        Command::Add { capacity } => {
-            let machine = net.install()?;
-            machine.configure(|config| config.storage.capacity = capacity)?;
-            net.start(std::slice::from_ref(&machine))?;
-            println!("{}", machine.name);
+        Command::Add(kind) => {
+            let added = [net.install()?];
+            kind.apply(&net, &added, || net.start(&added))?;
+            println!("{}", added[0].name);
             Ok(())
         }
         Command::Corrupt { name, fraction } => {
@@ -189,13 +224,17 @@ fn run(dir: PathBuf, command: Command) -> Result<()> {
     }
 }
 
-fn up(net: &Testnet, nodes: Option<u16>) -> Result<()> {
+fn up(net: &Testnet, nodes: Option<u16>, kind: &Kind) -> Result<()> {
     let was_down = net
         .machines()?
         .iter()
         .all(|machine| machine.pid().is_none());
     let default = if net.nodes()?.is_empty() { 8 } else { 0 };
-    if let Err(error) = net.up(nodes.unwrap_or(default).into()) {
+    let count = nodes.unwrap_or(default).into();
+    while net.nodes()?.len() < count {
+        net.install()?;
+    }
+    if let Err(error) = kind.apply(net, &net.nodes()?, || net.up(count)) {
         if was_down {
             net.down()?;
         }

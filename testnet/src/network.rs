@@ -44,7 +44,7 @@ pub struct NodeRow {
 }
 
 /// Runs `work` on a runtime of its own, so that callers need none and may have one.
-fn block_on<T: Send>(work: impl Future<Output = Result<T>> + Send) -> Result<T> {
+pub(crate) fn block_on<T: Send>(work: impl Future<Output = Result<T>> + Send) -> Result<T> {
     let run = || {
         tokio::runtime::Builder::new_current_thread()
             .enable_all()

@@ -206,12 +206,11 @@ impl Transaction {
             .map(|record| record.signed().size())
             .sum::<usize>()
             + encoded.len();
-        // Full nodes take records and no stripes, and must still let their owners delete.
-        let (is_long, max_inline) = match self.vault.has_room() {
-            true => (
-                frontier.visited.len() >= MAX_TAIL || tail_bytes > MAX_TAIL_BYTES,
-                MAX_INLINE,
-            ),
+        let is_long = frontier.visited.len() >= MAX_TAIL || tail_bytes > MAX_TAIL_BYTES;
+        let needs_stripes = is_long || encoded.len() > MAX_INLINE;
+        // At a quota or on full nodes, records are taken and stripes are not. Deleting must still work.
+        let (is_long, max_inline) = match !needs_stripes || self.vault.can_store().await {
+            true => (is_long, MAX_INLINE),
             false => (false, MAX_RECORD / 2),
         };
         let mut change = Change::default();

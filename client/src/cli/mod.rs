@@ -3,6 +3,8 @@
 mod audit;
 mod browse;
 mod edit;
+mod estate;
+mod estimate;
 mod evidence;
 mod identity;
 mod keeper;
@@ -10,6 +12,8 @@ mod lifecycle;
 mod location;
 mod operator;
 pub mod output;
+mod plan;
+mod replan;
 mod share;
 mod transfer;
 mod vault;
@@ -47,6 +51,8 @@ enum Command {
     /// Create, inspect and delete vaults
     #[command(subcommand)]
     Vault(vault::Command),
+    /// Chart the cost and durability of storing on more or fewer nodes
+    Plan(plan::Command),
     #[command(flatten)]
     Transfer(transfer::Command),
     #[command(flatten)]
@@ -61,6 +67,8 @@ enum Command {
     Audit(audit::Command),
     #[command(flatten)]
     Operator(operator::Command),
+    #[command(flatten)]
+    Estate(estate::Command),
     /// Check TPM evidence offline, with the TTP's own code
     #[command(subcommand)]
     Evidence(evidence::Command),
@@ -72,6 +80,8 @@ pub fn run(Cli { json, command }: Cli) -> Result<()> {
         match command {
             Command::Identity(command) => identity::run(command, json),
             Command::Vault(command) => vault::run(command, json).await,
+            Command::Plan(command) => plan::run(command, json).await,
+            Command::Estate(command) => estate::run(command, json).await,
             Command::Transfer(command) => transfer::run(command, json).await,
             Command::Browse(command) => browse::run(command, json).await,
             Command::Edit(command) => edit::run(command, json).await,

@@ -18,7 +18,7 @@ use shardkeep_protocol::{
     wire::MemberReport,
 };
 
-use super::output;
+use super::{output, plan};
 
 #[derive(Args)]
 pub struct Office {
@@ -96,6 +96,22 @@ pub enum UserCommand {
     Add {
         /// Their id, as their `shardkeep whoami` prints it
         user: PublicId,
+        /// The most that their vaults may take, parity included
+        #[arg(long, value_name = "SIZE")]
+        quota: Option<ByteSize>,
+        #[command(flatten)]
+        office: Office,
+    },
+    /// Set or lift a user's quota
+    #[command(after_help = "Example:\n  shardkeep user quota sk1... 500GiB --operator mynet")]
+    Quota {
+        user: PublicId,
+        /// The most that their vaults may take, parity included
+        #[arg(value_name = "SIZE", required_unless_present = "none")]
+        limit: Option<ByteSize>,
+        /// Lift the quota
+        #[arg(long, conflicts_with = "limit")]
+        none: bool,
         #[command(flatten)]
         office: Office,
     },
@@ -123,8 +139,27 @@ pub async fn run(command: Command, json: bool) -> Result<()> {
             );
             output::either(json, &json!({ "root": network.root }), text)
         }
-        Command::User(UserCommand::Add { user, office }) => {
-            office.connect().await?.register(user.user).await?;
+        Command::User(UserCommand::Quota {
+            user,
+            limit,
+            office,
+            ..
+        }) => {
+            let bytes = limit.map(|limit| limit.0);
+            office.connect().await?.set_quota(user.user, bytes).await?;
+            let text = limit.map_or("no quota".into(), |limit| format!("the quota is {limit}"));
+            output::either(json, &json!({ "quota": bytes }), text)
+        }
+        Command::User(UserCommand::Add {
+            user,
+            quota,
+            office,
+        }) => {
+            let operator = office.connect().await?;
+            operator.register(user.user).await?;
+            if let Some(quota) = quota {
+                operator.set_quota(user.user, Some(quota.0)).await?;
+            }
             output::either(
                 json,
                 &json!({ "registered": user.to_string() }),
@@ -175,12 +210,19 @@ fn members(members: &[MemberReport], json: bool) -> Result<()> {
         let free = member
             .free
             .map_or("-".into(), |free| ByteSize(free).to_string());
+        let [zone, tier] = plan::terms(member.terms.as_ref());
+        let draining = if member.draining { ", draining" } else { "" };
         [
             member.id.short(),
-            member.state.to_string(),
+            format!("{}{draining}", member.state),
+            zone,
+            tier,
             free,
             text::line(member.reason.as_deref().unwrap_or_default()),
         ]
     };
-    output::table(["NODE", "STATE", "FREE", "REASON"], members.iter().map(row))
+    output::table(
+        ["NODE", "STATE", "ZONE", "TIER", "FREE", "REASON"],
+        members.iter().map(row),
+    )
 }

@@ -54,6 +54,11 @@ pub fn warn(text: impl Display) {
     let _ = writeln!(io::stderr(), "shardkeep: warning: {text}");
 }
 
+/// Says how a long command is getting on.
+pub fn note(text: impl Display) {
+    let _ = writeln!(io::stderr(), "{text}");
+}
+
 /// A count and its noun, such as `1 file` or `2 files`.
 pub fn counted(count: u64, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })

@@ -2,19 +2,22 @@
 
 use anyhow::{Context, Result};
 use bytesize::ByteSize;
-use clap::{Subcommand, value_parser};
+use clap::Subcommand;
 use serde_json::json;
 use shardkeep::{
     Vault,
-    vault::{NodeState, NodeStatus, Status},
+    vault::{NodeState, NodeStatus, Outlook, Status},
 };
-use shardkeep_protocol::{stripe::Code, text};
+use shardkeep_protocol::text;
 
 use super::{
-    connect, lifecycle,
+    connect,
+    estimate::Assume,
+    lifecycle,
     location::Location,
     output::{self, counted},
-    with_vault,
+    plan::{self, Wants},
+    replan, with_vault,
 };
 
 #[derive(Subcommand)]
@@ -22,18 +25,30 @@ pub enum Command {
     /// Create a vault
     #[command(after_help = "Examples:
   shardkeep vault create photos
-  shardkeep vault create archive --data 10 --parity 4")]
+  shardkeep vault create archive --data 10 --parity 4
+  shardkeep vault create ledger --tolerate 2 --tolerate-zones 1 --budget 400")]
     Create {
         name: String,
-        /// Data shards in a stripe; any K shards restore it
-        #[arg(long, value_name = "K", default_value_t = 4, value_parser = value_parser!(u8).range(1..=64))]
-        data: u8,
-        /// Parity shards in a stripe; any M can be lost
-        #[arg(long, value_name = "M", default_value_t = 2, value_parser = value_parser!(u8).range(1..=64))]
-        parity: u8,
+        #[command(flatten)]
+        wants: Wants,
         /// Keep a second copy ready, which makes revoking with fresh keys quick
         #[arg(long)]
         standby: bool,
+    },
+    /// Move a vault to another plan; it stays readable
+    #[command(after_help = "Examples:
+  shardkeep vault replan photos --budget 500
+  shardkeep vault replan photos --tolerate 2 --no-budget
+
+What is not given stays as it is, but for the parity and the number of nodes.")]
+    Replan {
+        #[arg(value_name = "NAME")]
+        vault: Location,
+        #[command(flatten)]
+        wants: Wants,
+        /// Drop the vault's budget
+        #[arg(long, conflicts_with = "budget")]
+        no_budget: bool,
     },
     /// List your vaults and those shared with you
     List,
@@ -42,23 +57,31 @@ pub enum Command {
     Status {
         #[arg(value_name = "NAME")]
         vault: Location,
+        #[command(flatten)]
+        assume: Assume,
     },
     #[command(flatten)]
     Lifecycle(lifecycle::Command),
+}
+
+#[derive(serde::Serialize)]
+struct Report {
+    #[serde(flatten)]
+    status: Status,
+    #[serde(flatten)]
+    outlook: Outlook,
 }
 
 pub async fn run(command: Command, json: bool) -> Result<()> {
     match command {
         Command::Create {
             name,
-            data,
-            parity,
+            wants,
             standby,
         } => {
-            let vault = connect()
-                .await?
-                .create_vault(&name, Code::new(data, parity)?)
-                .await?;
+            let client = connect().await?;
+            let (code, policy) = wants.settle(&client).await?;
+            let vault = client.create_vault(&name, code, policy).await?;
             if standby {
                 let outcome = vault.set_standby(true).await;
                 outcome.context(
@@ -74,13 +97,32 @@ pub async fn run(command: Command, json: bool) -> Result<()> {
         }
         Command::Lifecycle(command) => lifecycle::run(command, json).await,
         Command::List => list(&connect().await?.vaults().await, json),
-        Command::Status { vault } => {
-            let status = with_vault(&vault.vault, async |vault| Ok(vault.status().await?)).await?;
+        Command::Replan {
+            vault,
+            wants,
+            no_budget,
+        } => {
+            with_vault(&vault.vault, async |vault| {
+                replan::run(vault, &wants, no_budget, json).await
+            })
+            .await
+        }
+        Command::Status { vault, assume } => {
+            let report = with_vault(&vault.vault, async |vault| {
+                let status = vault.status().await?;
+                let outlook = vault.outlook(
+                    &status,
+                    assume.assumptions(vault.session().timers().replace),
+                    assume.backlog.map(|size| size.0),
+                );
+                Ok(Report { status, outlook })
+            })
+            .await?;
             if json {
-                output::json(&status)
-            } else {
-                show(&status)
+                return output::json(&report);
             }
+            show(&report.status)?;
+            replan::show(&report.outlook)
         }
     }
 }
@@ -167,10 +209,11 @@ fn show(status: &Status) -> Result<()> {
         } else {
             ByteSize(node.bytes).to_string()
         };
-        [node.id.short(), slots.join(" "), stored, state]
+        let [zone, tier] = plan::terms(node.terms.as_ref());
+        [node.id.short(), zone, tier, slots.join(" "), stored, state]
     };
     output::table(
-        ["NODE", "SLOTS", "STORED", "STATE"],
+        ["NODE", "ZONE", "TIER", "SLOTS", "STORED", "STATE"],
         status.nodes.iter().map(row),
     )
 }

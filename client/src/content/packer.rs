@@ -209,9 +209,9 @@ impl Packer {
         self.uploads.spawn(async move {
             let _memory = memory;
             let (stripe, shards) = Stripe::encode(code, 0, ciphertext)?;
+            let settled = |reference| _ = coded.send(reference);
+            let stripe = vault.store(stripe, shards, settled).await?;
             let reference = stripe.reference();
-            let _ = coded.send(reference);
-            vault.upload(&stripe, shards).await?;
             pieces
                 .iter_mut()
                 .for_each(|(_, piece)| piece.stripe = reference);

@@ -9,6 +9,7 @@ use shardkeep_protocol::{
     fact::Subject,
     id::VaultId,
     log::{Access, Ending},
+    policy::Policy,
     stripe::Code,
     text,
     time::Timestamp,
@@ -97,18 +98,18 @@ impl Vault {
     }
 
     /// Makes an empty twin with `code`. The TTP refuses if this copy has one.
-    pub async fn create_twin(&self, code: Code) -> Result<Vault> {
+    pub async fn create_twin(&self, code: Code, policy: Option<Policy>) -> Result<Vault> {
         self.require_own("copy")?;
         let mut descriptor = self.client().describe(&self.name(), code)?;
         descriptor.twin_of = Some(self.id());
-        self.client().create(descriptor).await
+        self.client().create(descriptor, policy).await
     }
 
     async fn twin_or_new(&self) -> Result<Vault> {
         if let Some(twin) = self.twin() {
             return Ok(twin);
         }
-        match self.create_twin(self.code()).await {
+        match self.create_twin(self.code(), self.placement().policy).await {
             Ok(twin) => Ok(twin),
             Err(error) => {
                 self.client().link().refresh(&[]).await;

@@ -116,7 +116,11 @@ impl Vault {
         loop {
             let placement = self.placement();
             let mut tally = Tally::new(&placement, &stripes);
-            let nodes = tally.nodes();
+            // Every holder must know of a prune, to lend it room for its catalogue.
+            let nodes = match record.commit().is_some_and(|c| c.opens_generation()) {
+                true => Vec::from_iter(placement.holders()),
+                false => tally.nodes(),
+            };
             let sends: FuturesUnordered<_> = nodes
                 .iter()
                 .map(|node| self.send(*node, &placement, base, &record))

@@ -5,7 +5,9 @@ mod deletion;
 mod history;
 mod keyring;
 mod orders;
+mod outlook;
 mod patience;
+mod room;
 mod status;
 mod succession;
 mod upload;
@@ -34,6 +36,7 @@ use shardkeep_protocol::{
 use self::patience::Laggards;
 pub(crate) use self::{history::Commits, orders::Unconfirmed, succession::Hold};
 pub use self::{
+    outlook::Outlook,
     status::{NodeState, NodeStatus, SlotNumber, Status},
     view::View,
 };
@@ -53,6 +56,7 @@ struct Inner {
     keys: Mutex<BTreeMap<KeyId, Secret>>,
     hold: Mutex<Weak<Hold>>,
     laggards: Laggards,
+    rooms: room::Rooms,
     /// The holders that some acknowledged write did not reach.
     skipped: Mutex<BTreeSet<NodeId>>,
 }
@@ -67,6 +71,7 @@ impl Vault {
             keys: Mutex::default(),
             hold: Mutex::default(),
             laggards: Laggards::new(),
+            rooms: Default::default(),
             skipped: Mutex::default(),
         }))
     }
@@ -199,6 +204,11 @@ fn refusal(faults: &Faults, action: &'static str) -> Result<()> {
     }
     if denied(|denial| matches!(denial, Denial::Unregistered)) {
         return Err(Error::invalid(Denial::Unregistered));
+    }
+    for fault in faults.0.values() {
+        if let CallError::Denied(Denial::Quota(quota)) = fault {
+            return Err(Error::Quota(*quota));
+        }
     }
     Ok(())
 }

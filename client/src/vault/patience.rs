@@ -79,7 +79,7 @@ impl Vault {
     }
 
     /// Whether the nodes that take new data make a write quorum, as far as the ready list says.
-    pub(crate) fn has_room(&self) -> bool {
+    pub(super) fn has_room(&self) -> bool {
         let (placement, directory) = (self.placement(), self.session().directory());
         let is_full = |node| {
             let listing = directory

@@ -10,6 +10,7 @@ use shardkeep_protocol::{
     membership::NotMember,
     net::{CallError, NetError},
     placement::Placement,
+    policy::Terms,
     quorum,
     time::Timestamp,
     wire::{VaultOp, VaultReply, VaultStatus},
@@ -61,6 +62,7 @@ pub struct NodeStatus {
     pub reason: Option<String>,
     /// Why it takes no new shards, if it does not.
     pub full: Option<String>,
+    pub terms: Option<Terms>,
     pub slots: Vec<SlotNumber>,
     pub lacking: u64,
     pub bytes: u64,
@@ -88,7 +90,13 @@ impl Vault {
         {
             return Err(error);
         }
-        let status = self.survey().await;
+        let mut status = self.survey().await;
+        // A commit goes only to the groups that it concerns. The others fetch it on being asked.
+        let is_behind = |node: &NodeStatus| node.state == NodeState::CatchingUp;
+        if self.placement().groups.len() > 1 && status.nodes.iter().any(is_behind) {
+            tokio::time::sleep(DEADLINE / 10).await;
+            status = self.survey().await;
+        }
         if status.healthy {
             return Ok(status);
         }
@@ -194,6 +202,7 @@ impl Vault {
             state,
             reason,
             full,
+            terms: self.session().directory().terms(id).cloned(),
             slots,
             lacking,
             bytes,

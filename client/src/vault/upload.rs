@@ -25,7 +25,7 @@ fn filled(group: &Group, receipts: &BTreeMap<u8, Tenure>) -> Vec<u8> {
 
 impl Vault {
     /// Returns once the stripe is on a write quorum, and on every other slot worth waiting for.
-    pub(crate) async fn upload(&self, stripe: &Stripe, shards: Vec<Bytes>) -> Result<()> {
+    pub(super) async fn upload(&self, stripe: &Stripe, shards: Vec<Bytes>) -> Result<()> {
         let (code, reference, session) = (self.code(), stripe.reference(), self.session());
         let (mut receipts, mut first_setback) = (BTreeMap::new(), None);
         loop {

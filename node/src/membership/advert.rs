@@ -38,6 +38,7 @@ pub async fn announce(node: &Node) -> Result<Option<Signed<Advert>>> {
                 certificate,
                 store: holder.store.id(),
                 free: room.free,
+                size: room.size,
                 unready: room.unready,
             })
         }

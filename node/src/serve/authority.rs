@@ -27,6 +27,8 @@ pub(super) fn right_for(op: &VaultOp) -> Right {
         | VaultOp::Reading
         | VaultOp::Expired
         | VaultOp::Audit(_)
+        | VaultOp::Room
+        | VaultOp::Sizes
         | VaultOp::Status { .. } => Right::Audit,
     }
 }

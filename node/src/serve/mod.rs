@@ -4,6 +4,7 @@
 mod audit;
 mod authority;
 mod ration;
+mod room;
 mod vault;
 
 use std::sync::Arc;

@@ -15,7 +15,7 @@ use shardkeep_protocol::{
 };
 use tokio::sync::OwnedSemaphorePermit;
 
-use super::{Server, Signer, authority::authorise, bounded};
+use super::{Server, Signer, authority::authorise, bounded, room};
 use crate::{
     node::Holder,
     repair,
@@ -95,6 +95,7 @@ impl Server {
                     .slots_of(holder.id)
                     .find(|own| *own == slot)
                     .ok_or(Denial::NotHolder)?;
+                room::check_quota(node, holder, &placement, body.len())?;
                 let code = placement.code();
                 let stored = store
                     .run(move |store| store.put(vault, code, stripe, slot, body.into()))
@@ -115,6 +116,9 @@ impl Server {
             VaultOp::Audit(op) => {
                 VaultReply::Audit(self.answer_audit(holder, &placement, signer, op).await?)
             }
+            VaultOp::Room => VaultReply::Room(room::room(node, holder, &placement).await?),
+            VaultOp::Sizes if matches!(signer, Signer::User(_)) => return Err(Denial::Forbidden),
+            VaultOp::Sizes => VaultReply::Sizes(room::sizes(holder, &placement).await?),
             VaultOp::Holdings { stripes } => {
                 bounded(&stripes)?;
                 VaultReply::Holdings(

@@ -136,6 +136,8 @@ pub struct Store {
     states: RwLock<HashMap<VaultId, VaultState>>,
     access: RwLock<HashMap<VaultId, Arc<AccessList>>>,
     arrivals: shards::Arrivals,
+    /// The room held for shards that are being written.
+    promised: Mutex<u64>,
     /// The last write error, until a trial write succeeds.
     failure: Mutex<Option<String>>,
     broken: watch::Sender<Option<StoreError>>,
@@ -183,6 +185,7 @@ impl Store {
             states: RwLock::new(states.collect()),
             access: RwLock::default(),
             arrivals: shards::Arrivals::default(),
+            promised: Mutex::default(),
             failure: Mutex::default(),
             broken: watch::Sender::default(),
         };

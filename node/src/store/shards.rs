@@ -15,6 +15,7 @@ use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 use shardkeep_protocol::{
     file::{self, At},
+    grow,
     id::{Nonce, StripeId, VaultId},
     limits::PAGE,
     stripe::{Code, Leaves, ShardProof, Stripe},
@@ -140,7 +141,7 @@ impl Store {
         if root.is_none() || leaves.root() != root {
             return Err(Denial::malformed("the shard does not match its stripe's root").into());
         }
-        self.admit_to(vault, shard.len() as u64)?;
+        let _room = self.promise(vault, grow::footprint(code, stripe.len))?;
         let name = ShardName {
             stripe: stripe.id(),
             slot,

@@ -11,7 +11,7 @@ use std::{
 
 use bytesize::ByteSize;
 use rustix::fs::FallocateFlags;
-use shardkeep_protocol::{file, id::VaultId, limits::MAX_SHARD, wire::Denial};
+use shardkeep_protocol::{file, grow::STRIPE_ROOM, id::VaultId, wire::Denial};
 
 use super::{
     Result, Store, StoreError,
@@ -23,8 +23,20 @@ const RESERVED_INODES: u64 = 64;
 
 pub struct Room {
     pub free: u64,
+    pub size: u64,
     /// Why the node takes no new shards, if it does not.
     pub unready: Option<String>,
+}
+
+pub(super) struct Promise<'a> {
+    store: &'a Store,
+    size: u64,
+}
+
+impl Drop for Promise<'_> {
+    fn drop(&mut self) {
+        *self.store.promised.lock() -= self.size;
+    }
 }
 
 /// Gives up the ballast if the disk is all but full.
@@ -56,7 +68,7 @@ impl Store {
             .f_bavail
             .saturating_mul(disk.f_frsize)
             .saturating_sub(self.limits.reserve.0.saturating_sub(overdraft));
-        let used: u64 = self.states.read().values().map(|state| state.bytes).sum();
+        let used = self.used();
         match self.limits.capacity.map(|capacity| {
             (
                 capacity,
@@ -82,11 +94,43 @@ impl Store {
             self.lay_ballast();
         }
         let (free, limit) = self.free();
-        let full = (free < MAX_SHARD as u64).then_some(limit);
+        let size = free.saturating_add(self.used());
+        let full = (free < STRIPE_ROOM).then_some(limit);
         Room {
             free,
+            size,
             unready: full.or_else(|| self.failure.lock().clone()),
         }
+    }
+
+    fn used(&self) -> u64 {
+        self.states.read().values().map(|state| state.bytes).sum()
+    }
+
+    /// The bytes that `vault` may still take. A prune must store a catalogue before it can free
+    /// anything, so it may use half the reserve.
+    fn free_for(&self, vault: VaultId) -> (u64, String) {
+        match self.is_pruning(vault) {
+            true => self.free_with(self.limits.reserve.0 / 2),
+            false => self.free(),
+        }
+    }
+
+    /// The bytes that a writer to `vault` can count on, and what will stop it.
+    pub fn headroom(&self, vault: VaultId) -> (u64, String) {
+        let failure = self.failure.lock().clone();
+        failure.map_or_else(|| self.free_for(vault), |why| (0, why))
+    }
+
+    /// Admits a shard, and holds its room against others that are being written at the same time.
+    pub(super) fn promise(&self, vault: VaultId, size: u64) -> Result<Promise<'_>> {
+        let mut promised = self.promised.lock();
+        let (free, limit) = self.free_for(vault);
+        if free < *promised + size {
+            return Err(Denial::Full(limit).into());
+        }
+        *promised += size;
+        Ok(Promise { store: self, size })
     }
 
     pub fn admit(&self, size: u64) -> Result<()> {
@@ -94,14 +138,6 @@ impl Store {
             (free, limit) if free < size => Err(Denial::Full(limit).into()),
             _ => Ok(()),
         }
-    }
-
-    /// A prune must store a catalogue before it can free anything, so it may use half the reserve.
-    pub(super) fn admit_to(&self, vault: VaultId, size: u64) -> Result<()> {
-        self.admit(size).or_else(|full| {
-            let fits = self.free_with(self.limits.reserve.0 / 2).0 >= size;
-            (fits && self.is_pruning(vault)).then_some(()).ok_or(full)
-        })
     }
 
     /// Records a failed write, and says it as a caller should hear it.

@@ -3,18 +3,21 @@
 use std::{collections::BTreeSet, sync::Arc};
 
 use shardkeep_protocol::{
-    assign,
     directory::News,
     id::{NodeId, PeerKey, UserId, VaultId},
     membership::Advert,
     placement::{Descriptor, FOUNDING, Placement},
+    policy::{Policy, Roster},
     signed::Signed,
     time::Timestamp,
     wire::{Denial, MemberReport, MemberState, Order, Pulse, TtpOp, TtpReply},
 };
 
-use super::{Ttp, state::Command};
+use super::{Ttp, estate::Change, state::Command};
 use crate::{node::Node, serve::Signer};
+
+/// The most nodes that a client plans over. They fit in one message.
+const MAX_MARKET: usize = 8192;
 
 pub async fn answer(
     node: &Arc<Node>,
@@ -27,8 +30,19 @@ pub async fn answer(
         (Signer::Peer(_), TtpOp::Identify(identity)) => ttp.identify(node, from, &identity),
         (Signer::Peer(_), TtpOp::Prove(evidence)) => ttp.prove(node, from, &evidence).await,
         (Signer::Peer(_), TtpOp::Heartbeat(advert)) => ttp.heartbeat(node, from, advert),
-        (Signer::User(user), TtpOp::CreateVault(vault)) if vault.owner == user => {
-            ttp.create_vault(node, vault).await
+        (Signer::User(user), TtpOp::CreateVault(vault, policy)) if vault.owner == user => {
+            ttp.create_vault(node, vault, policy).await
+        }
+        (Signer::User(user), TtpOp::Market) => ttp.market(user),
+        (Signer::User(user), TtpOp::Grow { vault }) if knows(node, user, vault) => {
+            ttp.grow(node, &*ttp.placement(vault)?).await?;
+            Ok(TtpReply::News(node.session.directory().briefing(user, &[])))
+        }
+        (Signer::User(owner), TtpOp::Replan { vault, policy })
+            if ttp.placement(vault)?.vault.owner == owner =>
+        {
+            let moves = ttp.replan(node, ttp.placement(vault)?, policy).await?;
+            Ok(TtpReply::Moves(moves))
         }
         (Signer::User(owner), TtpOp::Invite { vault, user })
             if ttp.placement(vault)?.vault.owner == owner =>
@@ -60,6 +74,12 @@ pub async fn answer(
         }
         _ => Err(Denial::Forbidden),
     }
+}
+
+/// Whether `user` owns `vault` or was invited to it.
+fn knows(node: &Node, user: UserId, vault: VaultId) -> bool {
+    let directory = node.session.directory();
+    directory.vaults_of(user).any(|known| known == vault)
 }
 
 fn is_operator(node: &Node, user: UserId) -> bool {
@@ -121,14 +141,33 @@ impl Ttp {
         }))
     }
 
-    async fn create_vault(&self, node: &Node, vault: Descriptor) -> Result<TtpReply, Denial> {
+    fn market(&self, user: UserId) -> Result<TtpReply, Denial> {
+        let mut candidates = self.candidates();
+        candidates.sort_by_key(|candidate| std::cmp::Reverse(candidate.free));
+        candidates.truncate(MAX_MARKET);
+        let state = self.state.read();
+        if !state.users.contains(&user) {
+            return Err(Denial::Unregistered);
+        }
+        candidates.retain(|candidate| state.roster.offers(candidate.node));
+        let stated = |node| Some((node, state.roster.0.get(&node)?.clone()));
+        let roster = Roster(candidates.iter().filter_map(|c| stated(c.node)).collect());
+        Ok(TtpReply::Market { candidates, roster })
+    }
+
+    async fn create_vault(
+        &self,
+        node: &Node,
+        vault: Descriptor,
+        policy: Option<Policy>,
+    ) -> Result<TtpReply, Denial> {
         let (id, owner) = (vault.id(), vault.owner);
         if !self.state.read().users.contains(&owner) {
             return Err(Denial::Unregistered);
         }
         // A client that lost the reply asks again with the same salt.
         if self.placement(id).is_err() {
-            let group = assign::new_group(vault.code, &self.candidates_for(&vault), FOUNDING);
+            let group = self.first_group(&vault, policy.as_ref());
             let groups = vec![group.map_err(|why| Denial::Rejected(why.to_string()))?];
             self.decide(
                 node,
@@ -137,7 +176,7 @@ impl Ttp {
                         vault,
                         epoch: FOUNDING,
                         groups,
-                        policy: None,
+                        policy,
                     }
                     .into(),
                 ),
@@ -157,12 +196,7 @@ impl Ttp {
         nodes: &[NodeId],
     ) -> Result<TtpReply, Denial> {
         let placement = self.placement(vault)?;
-        if !node
-            .session
-            .directory()
-            .vaults_of(user)
-            .any(|known| known == vault)
-        {
+        if !knows(node, user, vault) {
             return Err(Denial::Forbidden);
         }
         self.look_into(node, user, &placement, nodes);
@@ -174,6 +208,13 @@ impl Ttp {
             Order::Members => return Ok(TtpReply::Members(self.members())),
             Order::Register { user } => Command::Register { user },
             Order::Approve(profile) => Command::Approve(profile),
+            Order::Terms { node, terms } => Command::Estate(Change::Terms { node, terms }),
+            Order::Quota { user, limit } => Command::Estate(Change::Limit { user, limit }),
+            Order::Drain { node, on } => Command::Estate(Change::Drain { node, on }),
+            Order::Drained { node: id } => {
+                return self.drained(node, id).await.map(TtpReply::Drained);
+            }
+            Order::Rebalance => return self.rebalance(node).await.map(TtpReply::Moves),
         };
         self.decide(node, command).await?;
         Ok(TtpReply::News(vec![]))
@@ -200,6 +241,10 @@ impl Ttp {
                 .heard(id)
                 .filter(|_| evicted.is_none() && presence.list().is_live(&id));
             let refusal = latest.or(evicted).filter(|_| heard.is_none());
+            let (terms, draining) = (
+                state.roster.0.get(&id).cloned(),
+                state.estate.draining.contains_key(&id),
+            );
             let (state, reason) = match (heard, refusal) {
                 (Some(heard), _) if heard.listing.ready => (MemberState::Ready, None),
                 (Some(heard), _) => (MemberState::Full, heard.storage.unready.clone()),
@@ -215,6 +260,8 @@ impl Ttp {
                 reason,
                 peer: heard.map(|heard| heard.listing.peer),
                 free: heard.map(|heard| heard.storage.free),
+                terms,
+                draining,
                 measurements: refusal.and_then(|refusal| refusal.measurements().cloned()),
             }
         };

@@ -9,21 +9,31 @@ mod audit;
 mod bans;
 mod burial;
 mod docket;
+mod drain;
+mod estate;
+mod growth;
 mod journal;
+mod moves;
 mod names;
 mod presence;
 mod state;
+mod survey;
 mod watch;
+
+use std::{collections::HashMap, time::Instant};
 
 use anyhow::Result;
 use parking_lot::{Mutex, RwLock};
 use shardkeep_protocol::{
-    attest::Trust, directory::News, founding::TtpKeys, membership::Office, net::Session,
-    signed::Signed, time::Timestamp, wire::Denial,
+    attest::Trust, directory::News, founding::TtpKeys, id::VaultId, membership::Office,
+    net::Session, signed::Signed, time::Timestamp, wire::Denial,
 };
 use tokio::sync::Notify;
 
-pub use self::{answer::answer, audit::keep_auditing, burial::bury, watch::watch};
+pub use self::{
+    answer::answer, audit::keep_auditing, burial::bury, growth::keep_counting, moves::keep_moving,
+    watch::watch,
+};
 use self::{
     journal::Journal,
     presence::Presence,
@@ -41,6 +51,8 @@ pub struct Ttp {
     presence: Mutex<Presence>,
     door: Mutex<admission::Door>,
     docket: Mutex<docket::Docket>,
+    /// When the owner of each vault last asked for moves toward a plan.
+    steered: Mutex<HashMap<VaultId, Instant>>,
     /// Brings the next look at the swarm forward.
     wake: Notify,
 }
@@ -86,6 +98,7 @@ impl Ttp {
             state: state.into(),
             door: Mutex::default(),
             docket: Mutex::default(),
+            steered: Mutex::default(),
             wake: Notify::new(),
         })
     }

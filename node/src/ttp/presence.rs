@@ -212,6 +212,7 @@ mod tests {
                     certificate,
                     store: StoreId::default(),
                     free: 1,
+                    size: 1,
                     unready: None,
                 },
             };

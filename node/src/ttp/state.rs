@@ -19,6 +19,7 @@ use shardkeep_protocol::{
 
 use super::{
     bans::{Ban, Bans},
+    estate::{Change, Estate},
     names::{MAX_VAULTS_OF_USER, Names},
 };
 
@@ -30,6 +31,7 @@ pub enum Command {
         user: UserId,
     },
     Approve(Profile),
+    Estate(Change),
     /// The node passed attestation, for the first time or after an eviction.
     Admit {
         node: NodeId,
@@ -72,6 +74,7 @@ pub struct State {
     pub machines: BTreeMap<NodeId, Option<Refusal>>,
     pub vaults: BTreeMap<VaultId, Arc<Placement>>,
     pub roster: Roster,
+    pub estate: Estate,
     pub names: Names,
     invitations: BTreeMap<UserId, BTreeSet<VaultId>>,
 }
@@ -88,6 +91,7 @@ impl State {
                 }
             }
             Command::Ban(_) => Ok(true),
+            Command::Estate(change) => self.check_change(change),
             Command::Admit { node } => Ok(self.machines.get(node) != Some(&None)),
             Command::Evict { node, .. } => Ok(!matches!(self.machines.get(node), Some(Some(_)))),
             Command::Place(placement) => self.check_placement(placement).map(|()| true),
@@ -146,6 +150,7 @@ impl State {
                 self.bans.add(ban);
                 return None;
             }
+            Command::Estate(change) => self.apply_change(change)?,
             Command::Admit { node } => {
                 self.machines.insert(node, None);
                 return None;
@@ -159,6 +164,7 @@ impl State {
                     self.names.add(&placement.vault);
                 }
                 self.vaults.insert(placement.id(), placement.clone());
+                self.estate.note(&placement);
                 FactBody::Placement(placement)
             }
             Command::Name { vault } => {

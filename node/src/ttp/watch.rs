@@ -77,6 +77,7 @@ impl Ttp {
             .live()
             .filter(|(node, heard)| heard.listing.ready && state.machines.get(node) == Some(&None));
         ready
+            .filter(|(node, _)| !state.estate.draining.contains_key(node))
             .map(|(node, heard)| Candidate {
                 node,
                 store: heard.storage.store,
@@ -104,11 +105,10 @@ impl Ttp {
         let (timers, mut candidates) = (node.session.timers(), self.candidates());
         let placements: Vec<_> = self.state.read().vaults.values().cloned().collect();
         for placement in placements {
+            let spares = self.spares(&placement, &candidates);
             let next = {
                 let (state, presence) = (self.state.read(), self.presence.lock());
                 let ban = |node| state.bans.of(node, placement.id(), Timestamp::now());
-                let mut spares = candidates.clone();
-                spares.retain(|spare| ban(spare.node).is_none());
                 assign::mend(&placement, &spares, &state.roster, |holder| {
                     match (presence.condition(holder, &timers), ban(holder)) {
                         // While no spare is ready, a new disk is a fresh start.

@@ -42,6 +42,8 @@ pub enum Denial {
     NotAdmitted,
     #[error("the node takes no more data: {}", line(.0))]
     Full(String),
+    #[error("{0}, which leaves no room for this")]
+    Quota(crate::quota::Allowance),
     #[error("the node's disk failed: {}", line(.0))]
     Disk(String),
     #[error("the node is too busy")]

@@ -2,13 +2,16 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::{Drained, Moves};
 use crate::{
+    assign::Candidate,
     attest::{Approval, Challenge, Evidence, Identity, Measurements, Profile},
     directory::News,
     id::{NodeId, UserId, VaultId},
     log::Record,
     membership::{Advert, Certificate},
     placement::Descriptor,
+    policy::{Policy, Roster, Terms},
     signed::Signed,
 };
 
@@ -19,7 +22,18 @@ pub enum TtpOp {
     /// The one answer to the challenge that this peer was last given.
     Prove(Box<Evidence>),
     Heartbeat(Signed<Advert>),
-    CreateVault(Descriptor),
+    /// The nodes that a plan can choose from.
+    Market,
+    CreateVault(Descriptor, Option<Policy>),
+    /// A writer found no room in any group. The TTP checks for itself.
+    Grow {
+        vault: VaultId,
+    },
+    /// The owner asks for one round of moves toward the best nodes for `policy`.
+    Replan {
+        vault: VaultId,
+        policy: Policy,
+    },
     /// The owner points another user to a vault.
     Invite {
         vault: VaultId,
@@ -45,9 +59,30 @@ pub enum TtpOp {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Order {
-    Register { user: UserId },
+    Register {
+        user: UserId,
+    },
     Approve(Profile),
     Members,
+    Terms {
+        node: NodeId,
+        terms: Terms,
+    },
+    Quota {
+        user: UserId,
+        limit: Option<u64>,
+    },
+    /// Starts or cancels a drain.
+    Drain {
+        node: NodeId,
+        on: bool,
+    },
+    /// How far the drain of this node has got.
+    Drained {
+        node: NodeId,
+    },
+    /// One round of moves from fuller nodes to emptier ones.
+    Rebalance,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -61,6 +96,12 @@ pub enum TtpReply {
     /// What the request brought about.
     News(Vec<News>),
     Members(Vec<MemberReport>),
+    Market {
+        candidates: Vec<Candidate>,
+        roster: Roster,
+    },
+    Moves(Moves),
+    Drained(Drained),
 }
 
 /// How far the TTP has got, so that a node notices the gossip that it missed.
@@ -101,6 +142,8 @@ pub struct MemberReport {
     /// The run of the program that was last heard from.
     pub peer: Option<crate::id::PeerKey>,
     pub free: Option<u64>,
+    pub terms: Option<Terms>,
+    pub draining: bool,
     /// What it booted, if that is why it was refused.
     pub measurements: Option<Measurements>,
 }

@@ -30,6 +30,10 @@ pub enum VaultOp {
     Holdings {
         stripes: Vec<StripeId>,
     },
+    /// How much more the node would take.
+    Room,
+    /// The bytes in one slot of each group. Not for users, as it reads the whole list of stripes.
+    Sizes,
     /// Adds records, parents first.
     Append {
         records: Vec<Signed<Record>>,
@@ -65,6 +69,8 @@ pub enum VaultReply {
     Shard(ShardProof),
     Audit(AuditReply),
     Holdings(Vec<Vec<u8>>),
+    Room(super::Room),
+    Sizes(Vec<u64>),
     /// The receipt for records: they are on disk. `holdings` covers the stripes of the last one.
     Appended {
         holdings: Vec<Vec<u8>>,

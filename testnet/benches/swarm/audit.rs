@@ -21,7 +21,9 @@ pub struct Args {
 
 pub async fn run(net: &Testnet, Args { size, rounds }: Args) -> Result<()> {
     let client = Client::connect(Home::at(&net.home("alice"))).await?;
-    let vault = client.create_vault("bench", Default::default()).await?;
+    let vault = client
+        .create_vault("bench", Default::default(), None)
+        .await?;
     let (path, progress) = (VaultPath::parse(b"file")?, Progress::default());
     let mut content = blake3::Hasher::new().finalize_xof().take(size.0);
     vault.put_stream(&mut content, &path, &progress).await?;

@@ -33,7 +33,9 @@ enum Condition {
 
 pub async fn run(net: &Testnet, Args { size }: Args) -> Result<()> {
     let client = Client::connect(Home::at(&net.home("alice"))).await?;
-    let vault = client.create_vault("bench", Default::default()).await?;
+    let vault = client
+        .create_vault("bench", Default::default(), None)
+        .await?;
     let mut content = vec![0; size.0.try_into()?];
     blake3::Hasher::new().finalize_xof().fill(&mut content);
     fs::write(net.dir.join("source"), content)?;

@@ -105,7 +105,9 @@ impl Run<'_> {
         self.runtime.block_on(async {
             let owner = self.owner().await?;
             for (name, data, parity) in VAULTS {
-                owner.create_vault(name, Code::new(data, parity)?).await?;
+                owner
+                    .create_vault(name, Code::new(data, parity)?, None)
+                    .await?;
             }
             anyhow::Ok(())
         })?;

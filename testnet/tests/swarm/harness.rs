@@ -158,6 +158,27 @@ impl Net {
         alice
     }
 
+    /// Runs a command as the operator, and returns its JSON.
+    #[track_caller]
+    pub fn operate(&self, args: &[&str]) -> Value {
+        let office = ["--operator", self.testnet.dir.to_str().unwrap()];
+        self.user("operator").json(&[args, &office].concat())
+    }
+
+    /// Runs `shardkeep-testnet` on this testnet, and returns its stdout.
+    #[track_caller]
+    pub fn control(&self, args: &[&str]) -> String {
+        let mut command = Command::new(program("shardkeep-testnet"));
+        let output = command
+            .args(args)
+            .arg("--dir")
+            .arg(&self.testnet.dir)
+            .output()
+            .unwrap();
+        assert!(output.status.success(), "{args:?}: {output:?}");
+        String::from_utf8(output.stdout).unwrap()
+    }
+
     pub fn machine(&self, name: &str) -> Machine {
         self.testnet.machine(name).unwrap()
     }

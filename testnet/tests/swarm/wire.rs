@@ -223,6 +223,7 @@ fn peer_without_a_certificate_is_given_no_shard() {
                 certificate,
                 store: StoreId::random(),
                 free: u64::MAX,
+                size: u64::MAX,
                 unready: None,
             });
             let advert = News::Advert(stranger.key.sign(&Advert {

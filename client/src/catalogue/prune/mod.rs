@@ -95,7 +95,7 @@ impl Vault {
         let (code, pinned) = (self.code(), pinned(&survey.view));
         let mut sparse = survey.usage.sparse();
         // Copies need room, and releases do not.
-        let has_room = self.has_room();
+        let has_room = !sparse.is_empty() && self.can_store().await;
         sparse.retain(|stripe, _| has_room && !pinned.contains(&stripe.id));
         let mut needed = &ids(survey.usage.stripes().keys()) - &ids(sparse.keys());
         needed.extend(survey.bookkeeping.iter().chain(&pinned));

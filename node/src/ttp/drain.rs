@@ -1,0 +1,88 @@
+//! How far a drain has got. A node is safe to switch off only when each slot that it had is on
+//! another node that says, now, that it has all the shards.
+
+use shardkeep_protocol::{
+    id::{self, NodeId},
+    placement::Group,
+    shift::Shift,
+    wire::{Denial, Drained},
+};
+
+use super::{Ttp, survey::Survey};
+use crate::node::Node;
+
+impl Ttp {
+    pub(super) async fn drained(&self, node: &Node, leaving: NodeId) -> Result<Drained, Denial> {
+        let (owed, placements) = {
+            let state = self.state.read();
+            let owed = state.estate.draining.get(&leaving).cloned();
+            let owed = owed.ok_or(Denial::Rejected("that node is not being drained".into()))?;
+            let placements = owed.keys().filter_map(|id| state.vaults.get(id).cloned());
+            let placements = placements.collect();
+            (owed, placements)
+        };
+        let mut report = Drained::default();
+        for survey in Survey::of_all(node, placements).await {
+            let slots = owed.get(&survey.placement.id()).into_iter().flatten();
+            let mut successors = std::collections::BTreeSet::new();
+            for &(number, index) in slots {
+                let Some(group) = survey.placement.group(number) else {
+                    continue;
+                };
+                let holder = group.slots[usize::from(index)].holder;
+                report.slots += 1;
+                if holder.node != leaving && survey.is_complete(&holder) {
+                    report.moved += 1;
+                    continue;
+                }
+                if holder.node != leaving && successors.insert(holder.node) {
+                    report.stripes_to_copy += survey.status(holder.node).map_or(0, |s| s.lacking);
+                }
+                if report.obstacle.is_none() {
+                    report.obstacle = self.obstacle(&survey, group, leaving);
+                }
+                if report.obstacle.is_none() && holder.node == leaving {
+                    report.obstacle = self.lack_of_takers(node, &survey, number, leaving).await;
+                }
+            }
+        }
+        report.safe = report.moved == report.slots;
+        Ok(report)
+    }
+
+    /// The holders of `group` that keep it from being complete for more than a moment.
+    fn obstacle(&self, survey: &Survey, group: &Group, leaving: NodeId) -> Option<String> {
+        let mut stuck = survey.incomplete(group);
+        stuck.retain(|holder| {
+            self.presence.lock().heard(*holder).is_none()
+                || *holder != leaving && self.is_full(*holder)
+        });
+        let (vault, nodes) = (survey.placement.id().short(), id::list(&stuck));
+        (!stuck.is_empty()).then(|| format!("vault {vault} waits for {nodes}, down or full"))
+    }
+
+    async fn lack_of_takers(
+        &self,
+        node: &Node,
+        survey: &Survey,
+        number: u16,
+        leaving: NodeId,
+    ) -> Option<String> {
+        let (placement, sizes) = (&*survey.placement, survey.sizes(node).await?);
+        let roster = &self.state.read().roster.clone();
+        let shift = Shift {
+            placement,
+            group: placement.group(number)?,
+            size: *sizes.get(usize::from(number))?,
+            candidates: &self.spares(placement, &self.candidates()),
+            roster,
+        };
+        shift.off(leaving).is_none().then(|| {
+            format!(
+                "no node can take a slot of vault {} ({}) and leave it as safe as it is; add one",
+                placement.id().short(),
+                bytesize::ByteSize(shift.size)
+            )
+        })
+    }
+}
