@@ -2,6 +2,7 @@
 //! `cargo build --release && cargo bench --bench swarm -- NAME`.
 
 mod audit;
+mod edit;
 mod stragglers;
 
 use std::path::Path;
@@ -23,6 +24,10 @@ struct Cli {
 enum Benchmark {
     /// The bytes and time of each audit method
     Audit(audit::Args),
+    /// The bytes and time of a one-byte edit of a large file
+    Splice(edit::SpliceArgs),
+    /// Reading a file that was made by many appends
+    Appends(edit::AppendArgs),
     /// What a frozen or slow holder adds to a command
     Stragglers(stragglers::Args),
 }
@@ -33,6 +38,8 @@ fn main() -> Result<()> {
         Some(Benchmark::Stragglers(args)) => {
             on_testnet(6, async |net| stragglers::run(net, args).await)
         }
+        Some(Benchmark::Splice(args)) => on_testnet(6, async |net| edit::splice(net, args).await),
+        Some(Benchmark::Appends(args)) => on_testnet(6, async |net| edit::appends(net, args).await),
         None => {
             eprintln!("name a benchmark; `cargo bench --bench swarm -- --help` lists them");
             Ok(())
