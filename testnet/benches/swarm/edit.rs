@@ -70,7 +70,7 @@ async fn measure(
 pub async fn splice(net: &Testnet, SpliceArgs { size }: SpliceArgs) -> Result<()> {
     let vault = connect(net)
         .await?
-        .create_vault("bench", Default::default())
+        .create_vault("bench", Default::default(), None)
         .await?;
     let (path, progress) = (VaultPath::parse(b"file")?, Progress::default());
     vault
@@ -102,7 +102,7 @@ pub async fn splice(net: &Testnet, SpliceArgs { size }: SpliceArgs) -> Result<()
 pub async fn appends(net: &Testnet, AppendArgs { appends, size }: AppendArgs) -> Result<()> {
     let vault = connect(net)
         .await?
-        .create_vault("bench", Default::default())
+        .create_vault("bench", Default::default(), None)
         .await?;
     let (grown, whole) = (VaultPath::parse(b"grown")?, VaultPath::parse(b"whole")?);
     let (progress, total) = (Progress::default(), appends * size.0);
