@@ -91,14 +91,15 @@ impl Caller {
             .filter(|response| response.signer::<PeerKey>() == to.peer)
             .ok_or(CallError::Lied("a response that it did not sign"))?
             .into_value();
-        match response.outcome {
-            // A node that could not read the request cannot know its nonce.
-            Err(denial) => Err(denial.into()),
-            Ok(_) if response.nonce != request.nonce => {
-                Err(CallError::Lied("a response to another request"))
-            }
-            Ok(reply) => Ok((reply, frame.body)),
+        // A node that could not read the request cannot know its nonce.
+        let unread = matches!(
+            response.outcome,
+            Err(Denial::Malformed(_) | Denial::Unsigned)
+        );
+        if response.nonce != request.nonce && !unread {
+            return Err(CallError::Lied("a response to another request"));
         }
+        Ok((response.outcome?, frame.body))
     }
 
     /// Asks whoever is at `address` for news. The answer is worth only its own signatures.

@@ -10,6 +10,7 @@ mod endpoint;
 mod frame;
 mod gather;
 mod health;
+mod mux;
 mod session;
 mod tls;
 mod transport;

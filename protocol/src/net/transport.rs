@@ -8,10 +8,10 @@ use libp2p::{
     dns,
     identity::{self, Keypair},
     multiaddr::Protocol,
-    quic, tcp, yamux,
+    quic, tcp,
 };
 
-use super::tls::Tls;
+use super::{mux::Yamux, tls::Tls};
 use crate::{
     id::PeerKey,
     limits::{DIAL_DEADLINE, MAX_BODY},
@@ -39,9 +39,11 @@ pub(super) fn build(identity: &Keypair) -> io::Result<Boxed<(PeerId, StreamMuxer
         let quic = quic::tokio::Transport::new(settings.clone())
             .map(|(peer, muxer), _| (peer, StreamMuxerBox::new(muxer)));
         let tcp = tcp::tokio::Transport::new(tcp::Config::new().nodelay(true))
+            // TLS reads one record at a time; the buffer lets one system call fetch several.
+            .map(|socket, _| futures::io::BufReader::with_capacity(64 << 10, socket))
             .upgrade(Version::V1Lazy)
             .authenticate(tls.clone())
-            .multiplex(yamux::Config::default())
+            .multiplex(Yamux)
             .timeout(DIAL_DEADLINE)
             .map(|(peer, muxer), _| (peer, StreamMuxerBox::new(muxer)));
         quic.or_transport(tcp).map(|either, _| either.into_inner())
