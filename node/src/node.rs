@@ -112,6 +112,13 @@ pub async fn run(config: Config) -> Result<()> {
         .endpoint
         .serve(Arc::new(Server::new(node.clone())));
 
+    tokio::select! {
+    outcome = work(&node, tpm) => outcome,
+    error = ttp::call_out(&node) => Err(error),
+    }
+}
+
+async fn work(node: &Arc<Node>, tpm: Option<Tpm>) -> Result<()> {
     let mut workers = JoinSet::new();
     workers.spawn(membership::keep_in_touch(node.clone()));
     if node.ttp.is_some() {
@@ -123,11 +130,11 @@ pub async fn run(config: Config) -> Result<()> {
     }
     if let Some(tpm) = tpm {
         let holder = tokio::select! {
-            holder = membership::join(&node, &tpm) => holder?,
+            holder = membership::join(node, &tpm) => holder?,
             Some(ended) = workers.join_next() => return Ok(ended?),
         };
         workers.spawn(membership::keep_attesting(node.clone(), tpm));
-        repair::start(&mut workers, &node, &holder);
+        repair::start(&mut workers, node, &holder);
         return tokio::select! {
             error = holder.store.broken() => Err(error.into()),
             Some(ended) = workers.join_next() => Ok(ended?),

@@ -165,6 +165,9 @@ impl Directory {
         {
             return Ok(false);
         }
+        if self.facts.contains_key(&fact.serial) {
+            return Err(Invalid::Content("another fact has its serial"));
+        }
         match &fact.body {
             FactBody::Placement(placement) => {
                 placement.check()?;
@@ -192,6 +195,11 @@ impl Directory {
 
     pub fn fact(&self, subject: Subject) -> Option<&Verified<Fact>> {
         self.facts.get(self.latest.get(&subject)?)
+    }
+
+    /// The serial of the latest fact known.
+    pub fn last_serial(&self) -> u64 {
+        self.facts.keys().next_back().copied().unwrap_or(0)
     }
 
     pub fn is_registered(&self, user: UserId) -> bool {
@@ -336,7 +344,20 @@ impl Directory {
             .partition(|vault| self.placement(*vault).is_some());
         buried.sort_by_key(|vault| self.latest.get(&Subject::Vault(*vault)));
         let buried = buried.iter().rev().take(RECENT_BURIALS);
-        for &vault in placed.iter().chain(buried).chain(others) {
+        let (own, shared): (Vec<_>, Vec<_>) = placed.iter().partition(|vault| {
+            self.placement(**vault)
+                .is_some_and(|p| p.vault.owner == user)
+        });
+        let (mut told, mut size) = (BTreeSet::new(), 0);
+        // Anyone can invite a user, so those vaults come last and cannot crowd the others out.
+        for &vault in others.iter().chain(own).chain(buried).chain(shared) {
+            if size > RECORD_PAGE || !told.insert(vault) {
+                continue;
+            }
+            let facts = [Subject::Vault(vault), Subject::Name(vault)]
+                .into_iter()
+                .filter_map(|subject| self.fact(subject));
+            size += facts.map(|fact| fact.signed().size()).sum::<usize>();
             news.extend(self.news_of(Subject::Vault(vault)));
             news.extend(
                 self.placement(vault)

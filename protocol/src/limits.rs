@@ -31,6 +31,8 @@ pub const BATCH: usize = 32;
 pub const MAX_PARENTS: usize = 1024;
 /// The groups of a vault.
 pub const MAX_GROUPS: usize = 1024;
+/// An advert. A page of them must fit in a frame.
+pub const MAX_ADVERT: usize = 3 << 10;
 /// The addresses in an advert.
 pub const MAX_ADDRESSES: usize = 16;
 /// A configuration, key or network file.
@@ -40,7 +42,7 @@ pub const MAX_TEXT_FILE: u64 = 1 << 20;
 pub const CLOCK_SKEW: Duration = Duration::from_secs(5 * 60);
 /// Connecting, handshake included.
 pub const DIAL_DEADLINE: Duration = Duration::from_secs(8);
-/// A request that moves no shard.
+/// A connection on which nothing moves while a request is open.
 pub const CALL_DEADLINE: Duration = Duration::from_secs(15);
 /// A request that moves a shard, perhaps behind others on a slow link.
-pub const TRANSFER_DEADLINE: Duration = Duration::from_secs(120);
+pub const TRANSFER_DEADLINE: Duration = Duration::from_secs(300);

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     id::{NodeId, PeerKey, StoreId, TtpKey},
-    limits::{CLOCK_SKEW, MAX_ADDRESSES},
+    limits::{CLOCK_SKEW, MAX_ADDRESSES, MAX_ADVERT},
     network::Network,
     signed::{Invalid, Signable, Signed, Verified},
     time::Timestamp,
@@ -67,6 +67,9 @@ impl Signable for Advert {
 
 impl Signed<Advert> {
     pub fn check(self, network: &Network) -> Result<Peer, Invalid> {
+        if self.size() > MAX_ADVERT {
+            return Err(Invalid::Content("it is larger than the limit of 3 KiB"));
+        }
         let advert = self.verify()?;
         let key: PeerKey = advert.signer();
         let certificate = advert

@@ -6,7 +6,6 @@ use std::{
     ops::Range,
     os::unix::fs::FileExt,
     path::{Path, PathBuf},
-    process::Command,
 };
 
 use anyhow::{Context, Result, ensure};
@@ -22,7 +21,12 @@ use shardkeep_protocol::{
     net::Multiaddr,
 };
 
-use crate::{firmware::Firmware, process::Daemon, swtpm::Swtpm, vendor::Vendor};
+use crate::{
+    firmware::Firmware,
+    process::{Daemon, lasting},
+    swtpm::Swtpm,
+    vendor::Vendor,
+};
 
 /// Apart from the ports of the TPMs and of outgoing connections.
 const PORTS: Range<u16> = 2_000..10_000;
@@ -143,15 +147,13 @@ impl Machine {
         }
         self.configure(|config| (config.listen, config.tpm) = (self.addresses(), tpm_config))?;
         let node = |action| {
-            let mut command = Command::new(program);
+            let mut command = lasting(program);
             command
                 .args([action, "--config"])
                 .arg(self.dir.join(CONFIG))
                 .env_remove("SSLKEYLOGFILE");
             command
         };
-        // Asked in a process of its own: the TPM library's sockets would leak into the daemons
-        // that other threads start, and swtpm serves one connection at a time.
         if !self.is_ttp() && self.id().is_none() {
             let asked = node("id").output()?;
             ensure!(

@@ -3,6 +3,7 @@
 
 use std::{
     env,
+    ffi::OsStr,
     fs::{self, OpenOptions},
     os::unix::process::CommandExt,
     path::{Path, PathBuf},
@@ -33,6 +34,19 @@ pub fn find_program(name: &str) -> Result<PathBuf> {
     Ok(std::path::absolute(found.with_context(|| {
         format!("{name} is neither beside this program nor on PATH")
     })?)?)
+}
+
+/// A command that inherits only the three standard streams. The TPM library does not mark its
+/// sockets to be closed on exec, and one that leaked from another thread into a lasting process
+/// would block swtpm, which serves one connection at a time.
+pub fn lasting(program: impl AsRef<OsStr>) -> Command {
+    const SCRIPT: &str = r#"for fd in /proc/self/fd/*; do fd=${fd##*/}; ((fd < 3)) || exec {fd}>&-; done; exec -- "$@""#;
+    let mut command = Command::new("bash");
+    command
+        .args(["-c", SCRIPT, "bash"])
+        .arg(program)
+        .env_remove("BASH_ENV");
+    command
 }
 
 pub struct Daemon<'a>(pub &'a Path);

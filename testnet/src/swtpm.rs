@@ -8,7 +8,7 @@ use std::net::{Ipv4Addr, TcpStream};
 use std::ops::Range;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
+use std::process::Stdio;
 use std::str::FromStr;
 use std::time::{Duration, Instant};
 use std::{io, thread};
@@ -118,7 +118,7 @@ impl Swtpm {
     fn listen_on(&self, port: u16) -> Result<bool> {
         // The TCTI expects the control channel on the next port.
         let control = port.saturating_add(1);
-        let mut child = Command::new("swtpm")
+        let mut child = crate::process::lasting("swtpm")
             .current_dir(&self.dir)
             .args(["socket", "--tpm2", "--tpmstate", "dir=."])
             .args(["--flags", "not-need-init,startup-clear"])
@@ -136,7 +136,7 @@ impl Swtpm {
             .stderr(File::create(self.dir.join(LOG))?)
             .process_group(0)
             .spawn()
-            .context("cannot run swtpm; install the packages swtpm and swtpm-tools")?;
+            .context("cannot run bash")?;
         // swtpm writes its pid once it holds both ports, and exits if it cannot get them.
         let listening = self.wait_for("start", || match child.try_wait()? {
             Some(_) => Ok(Some(false)),

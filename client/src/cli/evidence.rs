@@ -137,7 +137,7 @@ fn explain(refusal: Refusal) -> anyhow::Error {
     }
 }
 
-fn read_pcrs(path: &Path) -> Result<Vec<Measurements>> {
+pub(super) fn read_pcrs(path: &Path) -> Result<Vec<Measurements>> {
     let text = String::from_utf8_lossy(&read(path)?).into_owned();
     let banks = parse_pcrs(&text).with_context(|| format!("cannot use {path:?}"))?;
     Ok(banks.into_values().collect())

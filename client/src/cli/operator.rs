@@ -8,7 +8,7 @@ use clap::{ArgGroup, Args, Subcommand};
 use serde_json::json;
 use shardkeep::Operator;
 use shardkeep_protocol::{
-    attest::Profile,
+    attest::{Bank, Profile},
     file::show,
     founding::{self, NETWORK_FILE, OPERATOR_KEY, ROOT_KEY, TTP_FOLDER},
     net::Multiaddr,
@@ -55,7 +55,11 @@ pub enum Command {
     )]
     Approve {
         /// The node's id, or the start of it
-        node: String,
+        #[arg(required_unless_present = "values", conflicts_with = "values")]
+        node: Option<String>,
+        /// Take the values from this output of `evidence replay` instead; it can name any PCR
+        #[arg(long, value_name = "FILE")]
+        values: Option<PathBuf>,
         /// A name for the profile
         #[arg(long)]
         name: String,
@@ -169,15 +173,23 @@ pub async fn run(command: Command, json: bool) -> Result<()> {
         Command::Members(office) => members(&office.connect().await?.members().await?, json),
         Command::Approve {
             node,
+            values,
             name,
             pcrs,
             office,
         } => {
             let operator = office.connect().await?;
-            let member = pick(operator.members().await?, &node)?;
-            let shown = member
-                .measurements
-                .context("that node was not refused for what it booted")?;
+            let shown = match values {
+                Some(path) => {
+                    let mut banks = super::evidence::read_pcrs(&path)?.into_iter();
+                    banks
+                        .find(|values| values.bank != Bank::Sha1)
+                        .context("the file has no SHA-2 values")?
+                }
+                None => pick(operator.members().await?, &node.unwrap_or_default())?
+                    .measurements
+                    .context("that node has not lately been refused for what it booted")?,
+            };
             let profile = Profile::from_measurements(name, &shown, &pcrs)?;
             operator.approve(profile.clone()).await?;
             output::either(

@@ -1,9 +1,9 @@
 //! The node's own advert. The TTP gets every new one; the swarm, only those that say something new.
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use shardkeep_protocol::{
     directory::News,
-    limits::{DIAL_DEADLINE, MAX_ADDRESSES},
+    limits::{DIAL_DEADLINE, MAX_ADDRESSES, MAX_ADVERT},
     membership::{Advert, Storage},
     net::Multiaddr,
     signed::Signed,
@@ -22,8 +22,8 @@ pub(super) struct Announced {
 #[derive(PartialEq)]
 struct Gist {
     addresses: Vec<Multiaddr>,
-    /// Readiness, the certificate's serial, and free space to within a tenth.
-    storage: Option<(bool, u64, i64)>,
+    /// Readiness, and free space to within a tenth.
+    storage: Option<(bool, i64)>,
 }
 
 /// Signs a fresh advert, and gossips it if need be. `None` while the node has nothing to show.
@@ -39,13 +39,15 @@ pub async fn announce(node: &Node) -> Result<Option<Signed<Advert>>> {
                 store: holder.store.id(),
                 free: room.free,
                 size: room.size,
-                unready: room.unready,
+                unready: room.unready.map(|why| why.chars().take(200).collect()),
             })
         }
         _ => None,
     };
     let office = node.ttp.as_ref().map(|ttp| ttp.office.clone());
     if storage.is_none() && office.is_none() {
+        // If it was evicted, the swarm must hear of its next certificate.
+        node.membership.announced.lock().gossiped = None;
         return Ok(None);
     }
     let roughly = |free: u64| (free.max(1) as f64).log(1.1) as i64;
@@ -53,8 +55,7 @@ pub async fn announce(node: &Node) -> Result<Option<Signed<Advert>>> {
         addresses: addresses.clone(),
         storage: storage
             .as_ref()
-            .zip(certificate)
-            .map(|(s, c)| (s.unready.is_none(), c.serial, roughly(s.free))),
+            .map(|s| (s.unready.is_none(), roughly(s.free))),
     };
     let mut announced = node.membership.announced.lock();
     announced.sequence += 1;
@@ -65,8 +66,18 @@ pub async fn announce(node: &Node) -> Result<Option<Signed<Advert>>> {
         office,
     };
     let advert = node.session.caller.key.sign(&advert);
+    ensure!(
+        advert.size() <= MAX_ADVERT,
+        "the advert is over its limit of 3 KiB; advertise fewer or shorter addresses"
+    );
     // Others must get a new certificate well before the one that they have runs out.
-    let (now, refresh) = (Timestamp::now(), node.session.timers().certificate / 4);
+    // Nobody pulls a TTP's advert from the TTP, so that one is repeated often.
+    let (now, timers) = (Timestamp::now(), node.session.timers());
+    let refresh = if node.ttp.is_some() {
+        timers.offline
+    } else {
+        timers.certificate / 4
+    };
     if announced
         .gossiped
         .as_ref()

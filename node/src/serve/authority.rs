@@ -76,7 +76,15 @@ fn authorise_peer(
     };
     let allowed = match (needed, caller) {
         (_, None) if !is_ttp => return Err(Denial::Stranger),
-        // A former holder must be able to ask whether its successor is done.
+        // Holders compare logs even if the TTP is down for longer than certificates last. Any other
+        // member may ask too, as a former holder must whether its successor is done.
+        (Right::Audit, Some(id))
+            if !is_ttp
+                && !placement.sources().contains(&id)
+                && node.session.member(id).is_err() =>
+        {
+            return Err(Denial::Stranger);
+        }
         (Right::Audit, _) => true,
         (Right::Read, Some(id)) if node.session.member(id).is_err() => {
             return Err(Denial::Stranger);

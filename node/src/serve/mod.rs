@@ -19,12 +19,27 @@ use shardkeep_protocol::{
     signed::{Invalid, Signed, Verified},
     wire::{Denial, Op, Reply, Request, Response},
 };
-use tokio::sync::Semaphore;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::{node::Node, ttp};
 
 /// The memory for shards that are read and not yet sent.
 const OUTBOX_BYTES: usize = 48 << 20;
+/// The memory for other replies that are not yet sent, counting those that are not small.
+const LONG_REPLY_BYTES: usize = 32 << 20;
+const SMALL_REPLY: usize = 8 << 10;
+
+/// Bytes that count against one of those until they are sent.
+struct Outgoing {
+    data: Vec<u8>,
+    _memory: OwnedSemaphorePermit,
+}
+
+impl AsRef<[u8]> for Outgoing {
+    fn as_ref(&self) -> &[u8] {
+        &self.data
+    }
+}
 
 /// Who signed a request.
 #[derive(Clone, Copy, Debug)]
@@ -38,6 +53,7 @@ pub struct Server {
     node: Arc<Node>,
     outbox: Arc<Semaphore>,
     rations: parking_lot::Mutex<ration::Rations>,
+    long_replies: Arc<Semaphore>,
 }
 
 impl Server {
@@ -46,6 +62,7 @@ impl Server {
             node,
             outbox: Arc::new(Semaphore::new(OUTBOX_BYTES)),
             rations: Default::default(),
+            long_replies: Arc::new(Semaphore::new(LONG_REPLY_BYTES)),
         }
     }
 
@@ -138,17 +155,36 @@ impl Service for Server {
                 Ok((reply, body)) => (Ok(reply), body),
                 Err(denial) => (Err(denial), Bytes::new()),
             };
-            let head = codec::encode(
-                &self
-                    .node
-                    .session
-                    .caller
-                    .key
-                    .sign(&Response { nonce, outcome }),
-            );
-            Frame {
-                head: head.into(),
-                body,
+            let signed = |outcome| {
+                codec::encode(
+                    &self
+                        .node
+                        .session
+                        .caller
+                        .key
+                        .sign(&Response { nonce, outcome }),
+                )
+            };
+            let data = signed(outcome);
+            // Anyone can ask for a long answer and never read it.
+            let size = if data.len() < SMALL_REPLY {
+                0
+            } else {
+                data.len().min(LONG_REPLY_BYTES)
+            };
+            match self
+                .long_replies
+                .clone()
+                .try_acquire_many_owned(size as u32)
+            {
+                Ok(_memory) => Frame {
+                    head: Bytes::from_owner(Outgoing { data, _memory }),
+                    body,
+                },
+                Err(_) => Frame {
+                    head: signed(Err(Denial::Busy)).into(),
+                    body: Bytes::new(),
+                },
             }
         }
         .boxed()

@@ -13,26 +13,13 @@ use shardkeep_protocol::{
     signed::Signed,
     wire::{Denial, Reply, VaultOp, VaultReply, VaultStatus},
 };
-use tokio::sync::OwnedSemaphorePermit;
 
-use super::{Server, Signer, authority::authorise, bounded, room};
+use super::{Outgoing, Server, Signer, authority::authorise, bounded, room};
 use crate::{
     node::Holder,
     repair,
     store::{Cursor, ShardName, Source},
 };
-
-/// Shard bytes that count against the outbox until they are sent.
-struct Outgoing {
-    data: Vec<u8>,
-    _memory: OwnedSemaphorePermit,
-}
-
-impl AsRef<[u8]> for Outgoing {
-    fn as_ref(&self) -> &[u8] {
-        &self.data
-    }
-}
 
 impl Server {
     /// The placement, if a request made at `epoch` passes the fence.

@@ -4,6 +4,7 @@ use std::{collections::HashMap, hash::Hash, time::Instant};
 
 use shardkeep_protocol::{
     attest::{self, Binding, Evidence, Identity, Pending, Refusal},
+    fact::Subject,
     id::{NodeId, PeerKey},
     membership::Certificate,
     time::Timestamp,
@@ -14,14 +15,17 @@ use super::{Ttp, state::Command};
 use crate::node::Node;
 
 const CHALLENGE_LIFE: std::time::Duration = std::time::Duration::from_secs(180);
-/// Anyone can knock, so both maps forget their oldest entry past this size.
+/// Anyone can knock, so the maps forget their oldest entry past this size.
 const MAX_ENTRIES: usize = 4096;
 
 #[derive(Default)]
 pub(super) struct Door {
-    challenges: HashMap<PeerKey, (Instant, Pending)>,
-    /// The latest refusal of each machine, including those that never proved who they were.
-    pub(super) refusals: HashMap<NodeId, (Instant, Refusal)>,
+    /// Each with the serial of the latest fact when it was set.
+    challenges: HashMap<PeerKey, (Instant, (u64, Pending))>,
+    /// The latest refusal of each machine that proved its TPM. Strangers cannot touch these.
+    pub(super) proven: HashMap<NodeId, (Instant, Refusal)>,
+    /// The latest refusal of whoever only claimed to be that machine.
+    pub(super) claimed: HashMap<NodeId, (Instant, Refusal)>,
 }
 
 fn remember<K: Copy + Eq + Hash, V>(map: &mut HashMap<K, (Instant, V)>, key: K, value: V) {
@@ -52,7 +56,8 @@ impl Ttp {
         );
         match attest::challenge(identity, &self.trust, &profiles, binding, Timestamp::now()) {
             Ok((pending, challenge)) => {
-                remember(&mut self.door.lock().challenges, peer, pending);
+                let serial = self.state.read().serial;
+                remember(&mut self.door.lock().challenges, peer, (serial, pending));
                 Ok(TtpReply::Challenge(challenge))
             }
             Err(refusal) => Err(self.turn_away(identity.node_id().ok(), refusal)),
@@ -71,7 +76,7 @@ impl Ttp {
             .challenges
             .remove(&peer)
             .filter(|(at, _)| at.elapsed() < CHALLENGE_LIFE);
-        let (_, pending) = pending.ok_or(Denial::Rejected(
+        let (_, (serial, pending)) = pending.ok_or(Denial::Rejected(
             "no challenge is open for this connection".into(),
         ))?;
         let (id, profiles) = (pending.node_id(), self.state.read().profiles.clone());
@@ -91,10 +96,22 @@ impl Ttp {
                 return Err(self.turn_away(Some(id), refusal));
             }
         };
-        // Read first: an eviction that comes in between must void this certificate.
-        let serial = self.state.read().serial;
+        // The quote may be as old as its challenge, so it cannot undo an eviction since then.
+        let evicted = node
+            .session
+            .directory()
+            .fact(Subject::Eviction(id))
+            .map(|fact| fact.serial);
+        if evicted > Some(serial) {
+            return Err(Denial::Rejected(
+                "this node was evicted after that challenge".into(),
+            ));
+        }
         self.decide(node, Command::Admit { node: id }).await?;
-        self.door.lock().refusals.remove(&id);
+        let mut door = self.door.lock();
+        door.proven.remove(&id);
+        door.claimed.remove(&id);
+        drop(door);
         let issued = Timestamp::now();
         let expires = issued.plus(node.session.timers().certificate);
         Ok(TtpReply::Admitted {
@@ -112,7 +129,12 @@ impl Ttp {
     fn turn_away(&self, id: Option<NodeId>, refusal: Refusal) -> Denial {
         let denial = Denial::Refused(refusal.clone().into());
         if let Some(id) = id {
-            let refusals = &mut self.door.lock().refusals;
+            let mut door = self.door.lock();
+            let refusals = if refusal.proves_tpm() {
+                &mut door.proven
+            } else {
+                &mut door.claimed
+            };
             if !refusals.contains_key(&id) {
                 tracing::warn!(node = %id, "refused: {denial}");
             }

@@ -225,26 +225,22 @@ impl Ttp {
         let ids: BTreeSet<_> = state
             .machines
             .keys()
-            .chain(door.refusals.keys())
+            .chain(door.claimed.keys())
             .copied()
             .collect();
         let report = |id: NodeId| {
-            let (evicted, latest) = (
-                state.machines.get(&id).and_then(Option::as_ref),
-                door.refusals.get(&id),
-            );
+            let evicted = state.machines.get(&id).and_then(Option::as_ref);
             // Anyone can be refused in a member's name, so that hides neither a heartbeat nor an eviction.
-            let latest = latest
-                .map(|(_, refusal)| refusal)
-                .filter(|r| r.proves_tpm() || evicted.is_none());
+            let [proven, claimed] =
+                [&door.proven, &door.claimed].map(|map| map.get(&id).map(|(_, refusal)| refusal));
             let heard = presence
                 .heard(id)
                 .filter(|_| evicted.is_none() && presence.list().is_live(&id));
-            let refusal = latest.or(evicted).filter(|_| heard.is_none());
             let (terms, draining) = (
                 state.roster.0.get(&id).cloned(),
                 state.estate.draining.contains_key(&id),
             );
+            let refusal = proven.or(evicted).or(claimed).filter(|_| heard.is_none());
             let (state, reason) = match (heard, refusal) {
                 (Some(heard), _) if heard.listing.ready => (MemberState::Ready, None),
                 (Some(heard), _) => (MemberState::Full, heard.storage.unready.clone()),
@@ -262,7 +258,8 @@ impl Ttp {
                 free: heard.map(|heard| heard.storage.free),
                 terms,
                 draining,
-                measurements: refusal.and_then(|refusal| refusal.measurements().cloned()),
+                // The journal has only the first refusal, and the machine may have rebooted since.
+                measurements: proven.and_then(|refusal| refusal.measurements().cloned()),
             }
         };
         ids.into_iter().map(report).collect()

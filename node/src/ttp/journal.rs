@@ -34,7 +34,7 @@ impl Journal {
         };
         open().with_context(|| {
             format!(
-                "cannot open {}; restore it from a backup if it is damaged",
+                "cannot open {}; if it is damaged, restore its latest copy",
                 file::show(&path)
             )
         })

@@ -8,6 +8,7 @@ mod answer;
 mod audit;
 mod bans;
 mod burial;
+mod call;
 mod docket;
 mod drain;
 mod estate;
@@ -31,8 +32,8 @@ use shardkeep_protocol::{
 use tokio::sync::Notify;
 
 pub use self::{
-    answer::answer, audit::keep_auditing, burial::bury, growth::keep_counting, moves::keep_moving,
-    watch::watch,
+    answer::answer, audit::keep_auditing, burial::bury, call::call_out, growth::keep_counting,
+    moves::keep_moving, watch::watch,
 };
 use self::{
     journal::Journal,

@@ -24,6 +24,9 @@ use super::{
 };
 
 const MAX_NAME: usize = 512;
+/// Every node keeps these, and look-ups return them.
+const MAX_ORDER: usize = 4 << 10;
+const MAX_INVITATIONS_TO_VAULT: usize = 4096;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Command {
@@ -96,6 +99,9 @@ impl State {
             Command::Evict { node, .. } => Ok(!matches!(self.machines.get(node), Some(Some(_)))),
             Command::Place(placement) => self.check_placement(placement).map(|()| true),
             Command::Name { vault } => self.names.check_name(self.descriptor(vault)?),
+            Command::Close { order, .. } if order.size() > MAX_ORDER => {
+                Err("that order is too large".into())
+            }
             Command::Close { vault, order } => {
                 let order = order.clone().check(self.descriptor(vault)?);
                 let closing = order.map_err(|why| why.to_string())?.closing();
@@ -110,6 +116,17 @@ impl State {
                 Some(vaults) if vaults.len() >= MAX_VAULTS_OF_USER => Err(format!(
                     "{MAX_VAULTS_OF_USER} vaults are shared with that user, which is the limit"
                 )),
+                _ if self
+                    .invitations
+                    .values()
+                    .filter(|vaults| vaults.contains(vault))
+                    .count()
+                    >= MAX_INVITATIONS_TO_VAULT =>
+                {
+                    Err(format!(
+                        "the vault has been shared with {MAX_INVITATIONS_TO_VAULT} users, which is the limit"
+                    ))
+                }
                 _ => Ok(true),
             },
         }
@@ -181,6 +198,7 @@ impl State {
                 for vaults in self.invitations.values_mut() {
                     vaults.remove(&id);
                 }
+                self.invitations.retain(|_, vaults| !vaults.is_empty());
                 let order = self.names.bury(&vault)?;
                 FactBody::Burial { vault, order }
             }

@@ -56,7 +56,7 @@ impl Ttp {
             &admitted,
             node.holder.get().map(|holder| holder.id),
         );
-        if let Some(list) = presence.next_list(Timestamp::now()) {
+        if let Some(list) = presence.next_list() {
             node.spread(News::Ready(self.keys.signing.sign(list)));
         }
     }

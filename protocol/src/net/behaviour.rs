@@ -17,17 +17,16 @@ use libp2p::{
         NetworkBehaviour, SubstreamProtocol, ToSwarm, handler::ConnectionEvent,
     },
 };
-use tokio::sync::{Semaphore, mpsc};
+use tokio::sync::mpsc;
 
 use super::{
-    connection::{Connection, Control, Inbox, StreamSender},
+    connection::{Connection, Control, StreamSender},
+    inbox::{Inbox, Visitor},
     transport,
 };
-use crate::{id::PeerKey, limits::CALL_DEADLINE};
+use crate::limits::CALL_DEADLINE;
 
 const PROTOCOL: StreamProtocol = StreamProtocol::new("/shardkeep/1");
-/// Requests served at once for one connection. The rest wait their turn.
-const SERVED_AT_ONCE: usize = 16;
 
 pub(super) struct Streams {
     inbox: Arc<Inbox>,
@@ -47,12 +46,10 @@ impl Streams {
             transport::peer_key(&peer).ok_or(ConnectionDenied::new("not an Ed25519 peer"))?;
         let (connection, control) = Connection::remote(peer);
         self.events.push_back(Event::Established(id, connection));
-        let turns = Arc::new(Semaphore::new(SERVED_AT_ONCE));
         Ok(Handler {
-            peer,
             control,
             inbox: self.inbox.clone(),
-            turns,
+            visitor: Arc::new(Visitor::new(peer)),
         })
     }
 }
@@ -107,10 +104,9 @@ impl NetworkBehaviour for Streams {
 }
 
 pub(super) struct Handler {
-    peer: PeerKey,
     control: mpsc::Receiver<Control>,
     inbox: Arc<Inbox>,
-    turns: Arc<Semaphore>,
+    visitor: Arc<Visitor>,
 }
 
 type Upgrade = ReadyUpgrade<StreamProtocol>;
@@ -152,8 +148,11 @@ impl ConnectionHandler for Handler {
     fn on_connection_event(&mut self, event: ConnectionEvent<Upgrade, Upgrade, (), StreamSender>) {
         match event {
             ConnectionEvent::FullyNegotiatedInbound(inbound) => {
-                let (inbox, turns) = (self.inbox.clone(), self.turns.clone());
-                tokio::spawn(inbox.serve(self.peer, inbound.protocol, turns));
+                tokio::spawn(
+                    self.inbox
+                        .clone()
+                        .serve(self.visitor.clone(), inbound.protocol),
+                );
             }
             ConnectionEvent::FullyNegotiatedOutbound(outbound) => {
                 let _ = outbound.info.send(outbound.protocol);

@@ -1,33 +1,19 @@
-//! Exchanging frames with one peer: the asking side, and the answering side.
+//! The asking side of a connection.
 
-use std::{
-    fmt,
-    sync::{Arc, OnceLock},
-    time::Duration,
-};
+use std::{fmt, sync::Arc};
 
 use libp2p::Stream;
-use parking_lot::Mutex;
-use tokio::{
-    sync::{Semaphore, mpsc, oneshot},
-    time::{Instant, sleep_until, timeout},
-};
+use tokio::sync::{Semaphore, mpsc, oneshot};
 
 use super::{
     endpoint::{NetError, Service},
     frame::{Frame, Lengths},
+    motion::Motion,
 };
-use crate::{
-    id::PeerKey,
-    limits::{CALL_DEADLINE, TRANSFER_DEADLINE},
-};
+use crate::{id::PeerKey, limits::CALL_DEADLINE};
 
 /// Requests under way on one connection. It stays well below the multiplexers' limits.
 const OPEN_AT_ONCE: usize = 64;
-/// The memory for large requests, across all connections.
-const INBOX_BYTES: usize = 48 << 20;
-/// Requests below this size skip that queue, so that uploads cannot hold up heartbeats.
-const SMALL: usize = 16 << 10;
 
 pub(super) type StreamSender = oneshot::Sender<Stream>;
 
@@ -52,8 +38,7 @@ enum Route {
 struct Remote {
     control: mpsc::Sender<Control>,
     streams: Semaphore,
-    /// When any stream last moved.
-    moved: Mutex<Instant>,
+    motion: Motion,
 }
 
 impl fmt::Debug for Connection {
@@ -69,7 +54,7 @@ impl Connection {
         let remote = Remote {
             control,
             streams,
-            moved: Mutex::new(Instant::now()),
+            motion: Motion::new(),
         };
         (
             Self {
@@ -91,22 +76,23 @@ impl Connection {
         !matches!(&*self.route, Route::Remote(remote) if remote.control.is_closed())
     }
 
-    /// Sends one frame and returns the answer. It gives up when the whole connection has stood
-    /// still for [`CALL_DEADLINE`], and after [`TRANSFER_DEADLINE`] in any case.
+    /// Sends one frame and returns the answer. If the whole connection stands still for
+    /// [`CALL_DEADLINE`], it is closed, so that the next call dials afresh.
     pub async fn exchange(&self, frame: Frame) -> Result<Frame, NetError> {
-        let answer = async {
-            match &*self.route {
-                Route::Local(service) => Ok(service.clone().answer(self.peer, Ok(frame)).await),
-                Route::Remote(remote) => tokio::select! {
-                    biased;
-                    answer = remote.exchange(frame) => answer,
-                    () = remote.stalled() => Err(NetError::Silent(CALL_DEADLINE)),
-                },
-            }
+        let remote = match &*self.route {
+            Route::Local(service) => return Ok(service.clone().answer(self.peer, Ok(frame)).await),
+            Route::Remote(remote) => remote,
         };
-        timeout(TRANSFER_DEADLINE, answer)
+        remote
+            .motion
+            .watch(remote.exchange(frame))
             .await
-            .unwrap_or(Err(NetError::Silent(TRANSFER_DEADLINE)))
+            .unwrap_or_else(|missed| {
+                if missed == CALL_DEADLINE {
+                    let _ = remote.control.try_send(Control::Close);
+                }
+                Err(NetError::Silent(missed))
+            })
     }
 
     /// A bare stream of the request protocol.
@@ -131,7 +117,7 @@ impl Remote {
     async fn exchange(&self, frame: Frame) -> Result<Frame, NetError> {
         let _turn = self.streams.acquire().await;
         let mut stream = self.open_stream().await?;
-        let progress = || *self.moved.lock() = Instant::now();
+        let progress = || self.motion.moved();
         frame.write(&mut stream, progress).await?;
         drop(frame);
         Ok(Lengths::read(&mut stream)
@@ -139,73 +125,4 @@ impl Remote {
             .read_frame(&mut stream, progress)
             .await?)
     }
-
-    /// Waits until nothing has moved for too long, then closes the connection so that the next
-    /// call dials afresh.
-    async fn stalled(&self) {
-        let mut since = Instant::now();
-        loop {
-            sleep_until(since + CALL_DEADLINE).await;
-            let moved = *self.moved.lock();
-            if moved <= since {
-                let _ = self.control.try_send(Control::Close);
-                return;
-            }
-            since = moved;
-        }
-    }
-}
-
-/// Where inbound streams go. Until a service is set, they are dropped.
-pub(super) struct Inbox {
-    pub(super) service: OnceLock<Arc<dyn Service>>,
-    memory: Semaphore,
-}
-
-impl Inbox {
-    pub(super) fn new() -> Self {
-        Self {
-            service: OnceLock::new(),
-            memory: Semaphore::new(INBOX_BYTES),
-        }
-    }
-
-    pub(super) async fn serve(
-        self: Arc<Self>,
-        from: PeerKey,
-        mut stream: Stream,
-        turns: Arc<Semaphore>,
-    ) {
-        let Some(service) = self.service.get() else {
-            return;
-        };
-        let receive = async {
-            let turn = turns.acquire().await;
-            let lengths = Lengths::read(&mut stream).await?;
-            let size = if lengths.total() < SMALL {
-                0
-            } else {
-                lengths.total()
-            };
-            let memory = self.memory.acquire_many(size as u32).await;
-            Ok((
-                lengths.read_frame(&mut stream, || {}).await?,
-                (turn, memory),
-            ))
-        };
-        let Some(received) = within(TRANSFER_DEADLINE, receive).await else {
-            return;
-        };
-        let (request, _held) = match received {
-            Ok((frame, held)) => (Ok(frame), Some(held)),
-            Err(error) => (Err(error), None),
-        };
-        // The work itself is not cut short: a half-done write would be worse than a late one.
-        let response = service.clone().answer(from, request).await;
-        within(TRANSFER_DEADLINE, response.write(&mut stream, || {})).await;
-    }
-}
-
-async fn within<T>(deadline: Duration, work: impl Future<Output = T>) -> Option<T> {
-    timeout(deadline, work).await.ok()
 }

@@ -15,9 +15,10 @@ use tokio::{
 };
 
 use super::{
-    connection::{Connection, Inbox},
+    connection::Connection,
     driver::{Command, Driver},
     frame::{Frame, FrameError},
+    inbox::Inbox,
     transport,
 };
 use crate::{

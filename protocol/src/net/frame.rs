@@ -40,7 +40,7 @@ impl From<io::Error> for FrameError {
 }
 
 /// Progress is reported after each step of this many bytes.
-const STEP: usize = 256 << 10;
+const STEP: usize = 128 << 10;
 
 /// The checked lengths that open a frame.
 pub(super) struct Lengths {
@@ -99,9 +99,9 @@ impl Frame {
     ) -> Result<(), FrameError> {
         let Lengths { head, body } = Lengths::new(self.head.len(), self.body.len())?;
         let [head, body] = [head, body].map(|length| (length as u32).to_le_bytes());
-        to.write_all(&[&head[..], &body, &self.head].concat())
-            .await?;
-        for step in self.body.chunks(STEP) {
+        let (start, rest) = self.head.split_at(self.head.len().min(STEP));
+        to.write_all(&[&head[..], &body, start].concat()).await?;
+        for step in rest.chunks(STEP).chain(self.body.chunks(STEP)) {
             to.write_all(step).await?;
             progress();
         }

@@ -10,6 +10,8 @@ mod endpoint;
 mod frame;
 mod gather;
 mod health;
+mod inbox;
+mod motion;
 mod mux;
 mod session;
 mod tls;

@@ -3,10 +3,17 @@
 
 use std::{fs, slice};
 
-use shardkeep_protocol::wire::MemberState;
+use bytes::Bytes;
+use shardkeep_node::tpm::Tpm;
+use shardkeep_protocol::{
+    attest::Binding,
+    net::{Caller, Endpoint, Options},
+    network::NetworkFile,
+    wire::{MemberState, Op, Reply, TtpOp, TtpReply},
+};
 use shardkeep_testnet::vendor::Vendor;
 
-use crate::harness::{Net, noise, wait_until};
+use crate::harness::{Net, block_on, noise, wait_until};
 
 #[test]
 fn tampered_node_is_evicted_given_no_shard_and_refused_after_a_reboot() {
@@ -149,4 +156,71 @@ fn vaults_work_while_the_ttp_is_down_and_it_remembers_everything() {
         alice.run(&["vault", "create", "w"], b"").status.success()
     });
     assert_eq!(alice.status("v")["epoch"], 1);
+}
+
+#[test]
+fn ttp_with_an_outdated_journal_stops() {
+    let net = Net::start(2);
+    let ttp = net.machine("t0");
+    let journal = ttp.data_dir().join("journal.redb");
+    ttp.kill().unwrap();
+    let backup = fs::read(&journal).unwrap();
+    net.testnet.up(2).unwrap();
+    let alice = net.alice_with_vault(1, 1);
+    alice.put("v:file", b"kept");
+    ttp.kill().unwrap();
+    fs::write(&journal, backup).unwrap();
+    net.testnet.boot(slice::from_ref(&ttp)).unwrap();
+    wait_until("the TTP stops", || ttp.pid().is_none());
+    assert!(ttp.log().contains("its journal lacks"), "{}", ttp.log());
+    alice.expect("v:file", b"kept");
+}
+
+#[test]
+fn quote_held_back_from_before_an_eviction_does_not_undo_it() {
+    let net = Net::start(1);
+    let node = net.machine("n0");
+    node.kill().unwrap();
+    let tpm = node.tpm().unwrap();
+    let network = NetworkFile::load(&net.path("net/network.toml")).unwrap();
+    let ttp = net.machine("t0").addresses().remove(0);
+    block_on(async {
+        let chip = Tpm::open(&tpm.config().unwrap()).unwrap();
+        let quote = async || {
+            let endpoint = Endpoint::start(&Options::default()).unwrap();
+            let binding = Binding {
+                network: network.root,
+                peer: endpoint.peer(),
+            };
+            let link = endpoint.dial(&ttp).await.unwrap();
+            let caller = Caller {
+                key: endpoint.key().clone(),
+                network: network.root,
+                endpoint,
+            };
+            let identify = Op::Ttp(TtpOp::Identify(chip.identity().await.unwrap().into()));
+            let (Reply::Ttp(TtpReply::Challenge(challenge)), _) =
+                caller.call(&link, identify, Bytes::new()).await.unwrap()
+            else {
+                panic!("no challenge")
+            };
+            let proof = Op::Ttp(TtpOp::Prove(
+                chip.answer(&challenge, binding).await.unwrap().into(),
+            ));
+            async move || {
+                caller
+                    .call(&link, proof.clone(), Bytes::new())
+                    .await
+                    .unwrap_err()
+                    .to_string()
+            }
+        };
+        let held_back = quote().await;
+        net.testnet.firmware.tamper(&tpm).unwrap();
+        let tampered = quote().await;
+        assert!(tampered().await.contains("unapproved"));
+        assert!(held_back().await.contains("evicted after that challenge"));
+        assert!(held_back().await.contains("no challenge is open"));
+    });
+    net.wait_for_state(&node, MemberState::Refused);
 }
