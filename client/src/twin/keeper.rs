@@ -9,7 +9,7 @@ use std::{
 use serde::Serialize;
 use shardkeep_protocol::id::{RecordId, VaultId};
 
-use crate::{Client, Error, Result, Vault};
+use crate::{Client, Result, Vault};
 
 /// When a standby is brought up to date, besides at a revocation.
 #[derive(Clone, Copy, Debug)]
@@ -144,10 +144,11 @@ impl Keeper {
         if trigger == Trigger::Revocation {
             vault = vault.switch().await?;
         }
+        let update = async { vault.update_twin(&vault.twin_or_new().await?).await };
         let bytes = match vault.view().access.standby().1 {
-            true => match vault.update_twin(&vault.twin_or_new().await?).await {
+            true => match update.await {
                 // A revocation has begun meanwhile, and takes the copy from here.
-                Err(Error::Sealed) => return Ok(None),
+                Err(_) if vault.read_log().await?.access.seal().is_some() => return Ok(None),
                 outcome => outcome?,
             },
             false => 0,

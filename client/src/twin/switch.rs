@@ -26,10 +26,15 @@ impl Vault {
     /// Switches to this copy's twin, or to a new one like itself.
     pub async fn switch(&self) -> Result<Vault> {
         self.require_own("copy")?;
-        match self.read_log().await?.access.successor() {
-            Some(_) => self.conclude_switch().await,
-            None => self.switch_to(&self.twin_or_new().await?).await,
+        let is_replaced = async || Result::Ok(self.read_log().await?.access.successor().is_some());
+        if !is_replaced().await? {
+            match async { self.switch_to(&self.twin_or_new().await?).await }.await {
+                // Another command has got there first.
+                Err(_) if is_replaced().await.unwrap_or(false) => {}
+                outcome => return outcome,
+            }
         }
+        self.conclude_switch().await
     }
 
     /// Copies what `twin` lacks, gives it this vault's users and name, and has this copy erased.

@@ -240,6 +240,15 @@ impl Vault {
                 Err(error) => drop(faults.0.insert(node, self.note_fault(node, error))),
             }
         }
+        // A reader may have seen a commit that only a few nodes took before they had the order.
+        let end = tokio::time::Instant::now() + self.session().health.patience();
+        while order.is_some()
+            && let Ok(Some((node, answer))) = tokio::time::timeout_at(end, asked.next()).await
+        {
+            if let Ok((_, height)) = self.absorb(&mut draft, placement, node, answer).await {
+                heights.push((height, node));
+            }
+        }
         drop(asked);
         heights.sort_by(|a, b| b.cmp(a));
         self.complete(
