@@ -157,6 +157,8 @@ impl Former {
             [view.err(), get.err(), put.err(), commit.err()].map(|error| match error {
                 None => true,
                 Some(CallError::Denied(Denial::Forbidden | Denial::NoLease)) => false,
+                // The copy has been erased.
+                Some(CallError::Denied(Denial::Behind)) => false,
                 Some(other) => panic!("expected service or a refusal, and got {other}"),
             })
         })

@@ -89,6 +89,15 @@ fn revoked_user_is_refused_by_a_node_that_missed_the_revocation() {
     assert_eq!((still, pieces), (commits, (1, 2)));
     let is_stale = |outcome| matches!(outcome, Err(CallError::Denied(Denial::StaleKey)));
     assert!(carol_before.commit_garbage(false).into_iter().all(is_stale));
+
+    // This time it is cut off while it holds a lease.
+    let former = Former::of(&carol);
+    assert_eq!(former.served_by(absent.id().unwrap()), [true; 4]);
+    absent.pause().unwrap();
+    alice.ok(&["revoke", "v", &carol.id()]);
+    others.iter().for_each(|node| node.kill().unwrap());
+    absent.resume().unwrap();
+    assert_eq!(former.served_by(absent.id().unwrap()), [false; 4]);
 }
 
 #[test]

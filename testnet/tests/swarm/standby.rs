@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 
 use crate::{
     former::{Former, is_stored},
-    harness::{Net, User, noise, wait_until},
+    harness::{Net, User, noise, wait_for, wait_until},
     revocation::while_reading,
 };
 
@@ -36,13 +36,17 @@ fn keep(owner: &User, [backlog, delay, idle]: [&str; 3]) -> Value {
         idle,
     ];
     let mut keeper = Keeper(owner.command(&triggers).spawn().unwrap());
-    wait_until("the standby is current", || backlog_of(owner) == 0);
+    wait_until("the standby is current", || {
+        standby_of(owner)["backlog_commits"] == 0
+    });
     let mut lines = BufReader::new(keeper.0.stdout.take().unwrap()).lines();
     serde_json::from_str(&lines.next().unwrap().unwrap()).unwrap()
 }
 
-fn backlog_of(owner: &User) -> Value {
-    owner.status("v")["standby"]["backlog_commits"].clone()
+fn standby_of(owner: &User) -> Value {
+    wait_for("the standby answers", || {
+        Some(owner.status("v")["standby"].take()).filter(Value::is_object)
+    })
 }
 
 #[test]
@@ -62,7 +66,7 @@ fn keeper_copies_only_what_is_new_and_the_standby_outlives_the_primary() {
     let mut big = noise(1, 3_000_000);
     alice.put("v:big", &big);
     alice.put("v:gone", b"to be pruned");
-    assert_eq!(backlog_of(&alice), 2);
+    assert_eq!(standby_of(&alice)["backlog_commits"], 2);
     assert_eq!(alice.json(&["keeper", "--once"])["bytes"], big.len() + 12);
     assert_eq!(alice.ok(&["keeper", "--once"]), "");
 
@@ -121,7 +125,7 @@ fn revocations_in_a_row_switch_while_others_read_and_write() {
     }
     alice.ok(&["vault", "standby", "v", "on"]);
     alice.ok(&["keeper", "--once"]);
-    let standby = alice.status("v")["standby"]["id"].clone();
+    let standby = standby_of(&alice)["id"].take();
     bob.put("v:bob", b"in the backlog");
     let (first, mut written) = (Former::of(&dave), 0);
 
@@ -164,11 +168,7 @@ fn revocations_in_a_row_switch_while_others_read_and_write() {
     assert!(!alice.ok(&["ls", "v:racing"]).contains("conflict"));
 
     alice.ok(&["keeper", "--once"]);
-    let next = alice.status("v")["standby"]["id"]
-        .as_str()
-        .unwrap()
-        .parse()
-        .unwrap();
+    let next = standby_of(&alice)["id"].as_str().unwrap().parse().unwrap();
     assert!(is_stored(&net, next));
     alice.ok(&["vault", "standby", "v", "off"]);
     assert_eq!(alice.status("v")["standby"], json!(null));
