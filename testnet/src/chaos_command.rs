@@ -97,6 +97,7 @@ fn print(report: &Report, json: bool) -> Result<()> {
         report.reads, report.failed_reads
     )?;
     writeln!(out, "pruned      {} stripes", report.pruned)?;
+    writeln!(out, "revocations {}", report.revocations)?;
     writeln!(out, "violations  {}", report.violations.len())?;
     for violation in &report.violations {
         writeln!(out, "{}", serde_json::to_string(violation)?)?;

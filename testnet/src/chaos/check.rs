@@ -18,6 +18,8 @@ pub enum Violation {
     Stale { read: Event, missed: Event },
     /// No read of the file succeeded after it.
     Lost { write: Event },
+    /// A node served a user after their revocation had returned.
+    Served { trespass: Event },
 }
 
 pub fn check(events: &[Event]) -> Vec<Violation> {
@@ -53,6 +55,10 @@ fn judge(event: &Event, events: &[&Event]) -> Option<Violation> {
             return (!is_read).then(|| Violation::Lost {
                 write: event.clone(),
             });
+        }
+        Deed::Trespass { ref served_by } => {
+            let trespass = event.clone();
+            return (!served_by.is_empty()).then_some(Violation::Served { trespass });
         }
         Deed::Write { .. } | Deed::Read(Found::Error(_)) | Deed::Prune(_) => return None,
         Deed::Read(Found::Garbage) => return wrong(),
@@ -112,6 +118,7 @@ mod tests {
             Violation::Wrong { .. } => "wrong",
             Violation::Stale { .. } => "stale",
             Violation::Lost { .. } => "lost",
+            Violation::Served { .. } => "served",
         };
         check(events).into_iter().map(name).collect()
     }

@@ -111,7 +111,7 @@ pub async fn read_all(actor: &mut Actor<'_>) {
     }
 }
 
-async fn write(actor: &mut Actor<'_>, file: &File) {
+pub async fn write(actor: &mut Actor<'_>, file: &File) {
     let value = actor.rng.random();
     let put = async |vault: &Vault| {
         let (path, bytes) = (VaultPath::parse(file.path.as_bytes())?, content(value));
@@ -126,7 +126,7 @@ async fn write(actor: &mut Actor<'_>, file: &File) {
     actor.attempt(file, put, deed).await;
 }
 
-async fn read(actor: &mut Actor<'_>, file: &File) -> bool {
+pub async fn read(actor: &mut Actor<'_>, file: &File) -> bool {
     let cat = async |vault: &Vault| {
         let (path, mut bytes) = (VaultPath::parse(file.path.as_bytes())?, Vec::new());
         match vault

@@ -6,6 +6,7 @@ use std::{
 };
 
 use serde::Serialize;
+use shardkeep_protocol::id::NodeId;
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 pub struct File {
@@ -35,6 +36,10 @@ pub enum Deed {
     Read(Found),
     /// The stripes that it sent to the trash. It must change no file.
     Prune(Result<u64, String>),
+    /// A user who had just been revoked asked every node of the vault for its log.
+    Trespass {
+        served_by: Vec<NodeId>,
+    },
 }
 
 impl Deed {

@@ -9,6 +9,7 @@ mod faults;
 mod files;
 mod history;
 mod pruning;
+mod sharing;
 mod workload;
 
 use std::{
@@ -66,6 +67,7 @@ pub struct Report {
     pub failed_reads: usize,
     /// The stripes that prunes sent to the trash.
     pub pruned: u64,
+    pub revocations: usize,
     pub violations: Vec<Violation>,
 }
 
@@ -117,12 +119,14 @@ impl Run<'_> {
             for actor in actors {
                 scope.spawn(|| self.runtime.block_on(actor.work()));
             }
+            let sharing = scope.spawn(|| self.runtime.block_on(sharing::work(self)));
             let (start, mut outcome) = (Instant::now(), Ok(()));
             while outcome.is_ok() && start.elapsed() < duration && !interrupted.load(Relaxed) {
                 outcome = saboteur.round();
             }
             self.over.store(true, Relaxed);
-            outcome
+            let shared = sharing.join();
+            outcome.and(shared.unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
         })?;
         let vaults = self.heal(&self.net.nodes()?)?;
         self.read_back(&vaults)?;
@@ -137,6 +141,7 @@ impl Run<'_> {
             reads: count(|deed| matches!(deed, Deed::Read(Found::Value(_) | Found::Absent))),
             failed_reads: count(|deed| matches!(deed, Deed::Read(Found::Error(_)))),
             pruned: events.iter().map(|event| event.deed.pruned()).sum(),
+            revocations: count(|deed| matches!(deed, Deed::Trespass { .. })),
             violations: check::check(&events),
         })
     }

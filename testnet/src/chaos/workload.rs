@@ -68,8 +68,12 @@ pub(super) struct Actor<'a> {
 
 impl<'a> Actor<'a> {
     pub fn new(run: &'a Run<'a>, number: u64) -> Result<Self> {
-        let home = run.net.home(&format!("alice-{number}"));
-        let owner = Home::at(&run.net.home("alice"));
+        Self::of(run, "alice", number)
+    }
+
+    pub fn of(run: &'a Run<'a>, user: &str, number: u64) -> Result<Self> {
+        let home = run.net.home(&format!("{user}-{number}"));
+        let owner = Home::at(&run.net.home(user));
         Home::at(&home).init(&owner.network()?, owner.keys()?.seed.clone())?;
         Ok(Self {
             run,
@@ -94,7 +98,7 @@ impl<'a> Actor<'a> {
     }
 
     /// Ends this run of the client, and now and then loses its cache too.
-    fn restart(&mut self) {
+    pub fn restart(&mut self) {
         self.client = None;
         if self.rng.random_ratio(1, 3) && fs::remove_dir_all(self.home.join("cache")).is_ok() {
             self.caches_lost += 1;
