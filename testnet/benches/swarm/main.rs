@@ -3,6 +3,7 @@
 
 mod audit;
 mod edit;
+mod revoke;
 mod stragglers;
 
 use std::path::Path;
@@ -30,6 +31,8 @@ enum Benchmark {
     Appends(edit::AppendArgs),
     /// What a frozen or slow holder adds to a command
     Stragglers(stragglers::Args),
+    /// Active against standby revocation, and what a standby costs a write
+    Revoke(revoke::Args),
 }
 
 fn main() -> Result<()> {
@@ -40,6 +43,7 @@ fn main() -> Result<()> {
         }
         Some(Benchmark::Splice(args)) => on_testnet(6, async |net| edit::splice(net, args).await),
         Some(Benchmark::Appends(args)) => on_testnet(6, async |net| edit::appends(net, args).await),
+        Some(Benchmark::Revoke(args)) => on_testnet(8, async |net| revoke::run(net, args).await),
         None => {
             eprintln!("name a benchmark; `cargo bench --bench swarm -- --help` lists them");
             Ok(())
