@@ -6,7 +6,11 @@
 use std::{
     collections::VecDeque,
     io::{self, Read},
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+    time::{Duration, Instant},
 };
 
 use shardkeep_protocol::{
@@ -27,6 +31,10 @@ use crate::{Error, Result, Vault};
 const WINDOW: usize = 2 * MAX_CODED_STRIPE;
 /// A stripe with less room than this is closed, so that no piece is a sliver.
 const LEAST_ROOM: usize = 1024;
+/// Uploads share the link, so on a slow one a full window would miss its deadlines together. Their
+/// number starts here, grows with each that is prompt, and halves with each that is not.
+const FIRST_PACE: usize = 2;
+const PROMPT: Duration = Duration::from_secs(5);
 
 /// A stripe that is on a write quorum, and the labelled pieces in it.
 #[derive(serde::Serialize, serde::Deserialize)]
@@ -48,6 +56,7 @@ pub(crate) struct Packer {
     resolved: Vec<StripeRef>,
     coding: VecDeque<oneshot::Receiver<StripeRef>>,
     window: Arc<Semaphore>,
+    pace: Arc<AtomicUsize>,
     uploads: JoinSet<Result<Stripe>>,
     /// Stored, and in no commit yet.
     stored: Vec<Stripe>,
@@ -63,6 +72,7 @@ impl Packer {
             resolved: Vec::new(),
             coding: VecDeque::new(),
             window: Arc::new(Semaphore::new(WINDOW)),
+            pace: Arc::new(FIRST_PACE.into()),
             uploads: JoinSet::new(),
             stored: Vec::new(),
             observer: None,
@@ -200,6 +210,12 @@ impl Packer {
         while let Some(ended) = self.uploads.try_join_next() {
             self.stored.push(ended??);
         }
+        while self.uploads.len() >= self.pace.load(Relaxed)
+            && let Some(ended) = self.uploads.join_next().await
+        {
+            self.stored.push(ended??);
+        }
+        let (pace, began) = (self.pace.clone(), Instant::now());
         let (ciphertext, mut pieces) = (
             std::mem::take(&mut self.open),
             std::mem::take(&mut self.labelled),
@@ -211,6 +227,14 @@ impl Packer {
             let (stripe, shards) = Stripe::encode(code, 0, ciphertext)?;
             let settled = |reference| _ = coded.send(reference);
             let stripe = vault.store(stripe, shards, settled).await?;
+            let adjust = |now: usize| {
+                Some(if began.elapsed() < PROMPT {
+                    (now + 1).min(32)
+                } else {
+                    now.div_ceil(2)
+                })
+            };
+            let _ = pace.fetch_update(Relaxed, Relaxed, adjust);
             let reference = stripe.reference();
             pieces
                 .iter_mut()
