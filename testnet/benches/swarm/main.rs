@@ -1,5 +1,4 @@
-//! Benchmarks of the whole system, each on a testnet of its own. Build the programs first:
-//! `cargo build --release && cargo bench --bench swarm -- NAME`.
+//! Benchmarks of the whole system, each on a testnet of its own. Run one with `./dev bench NAME`.
 
 mod audit;
 mod edit;
@@ -45,7 +44,7 @@ fn main() -> Result<()> {
         Some(Benchmark::Appends(args)) => on_testnet(6, async |net| edit::appends(net, args).await),
         Some(Benchmark::Revoke(args)) => on_testnet(8, async |net| revoke::run(net, args).await),
         None => {
-            eprintln!("name a benchmark; `cargo bench --bench swarm -- --help` lists them");
+            eprintln!("name a benchmark; `./dev bench --help` lists them");
             Ok(())
         }
     }
