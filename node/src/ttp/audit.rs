@@ -26,6 +26,9 @@ use tokio::task::JoinSet;
 use super::{Ttp, bans::Ban, state::Command};
 use crate::node::Node;
 
+/// Reports share one ping within this time. It is short, so that false ones cannot mask a true one.
+const PING_GAP: Duration = Duration::from_secs(1);
+
 /// Several, so that a node that drags out one audit does not hold up the rest.
 const AT_ONCE: usize = 4;
 /// A ban lasts this many grace periods: a day, by default.
@@ -163,7 +166,7 @@ impl Ttp {
             docket.enrol(state.vaults.keys().copied(), timers.audit, now);
             docket.report(user, placement.id(), 2 * timers.offline, now);
         }
-        accused.retain(|id| docket.should_ping(*id, timers.offline / 3, now));
+        accused.retain(|id| docket.should_ping(*id, PING_GAP, now));
         for id in accused {
             let (node, placement) = (node.clone(), placement.clone());
             tokio::spawn(async move {
