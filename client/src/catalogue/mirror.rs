@@ -71,8 +71,11 @@ impl Vault {
             Catalogue::at(twin, base).await?,
         );
         let touched = match copied {
-            Some(copied) => self.paths_changed(copied, &heads).await,
-            None => None,
+            // The twin may be ahead of a state that is not the latest.
+            Some(copied) if heads == self.view().heads() => {
+                self.paths_changed(copied, &heads).await
+            }
+            _ => None,
         };
         let mut mirror = Mirror {
             source: &source,

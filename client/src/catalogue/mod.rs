@@ -112,7 +112,7 @@ impl Vault {
         Catalogue::at(&vault, vault.view()).await
     }
 
-    /// A commit that cannot be read changes nothing. That depends on the commit alone, so every
+    /// A commit that cannot be read changes nothing. That depends on the log alone, so every
     /// reader passes over the same ones.
     fn change_of(&self, record: &Checked) -> Result<Change> {
         match self.open_change(record) {
@@ -131,6 +131,9 @@ impl Vault {
         let commit = record
             .commit()
             .ok_or_else(|| unreadable("it is no commit".into()))?;
+        if self.view().access.is_void(record) {
+            return Err(unreadable("its author had lost the right to write".into()));
+        }
         if !self.view().access.knows_key(commit.key) {
             return Err(unreadable("its key does not exist".into()));
         }

@@ -51,10 +51,10 @@ impl Vault {
     }
 
     /// Makes the vault what it was after the commit whose id starts with `commit`. The commits since
-    /// stay in the log, so this can itself be rolled back.
+    /// stay in the log, so this can itself be rolled back, unless it had to finish a switch.
     pub async fn roll_back(&self, commit: &str) -> Result<()> {
         self.require_own("roll back")?;
-        let vault = self.unsealed().await?;
+        let vault = self.current().await?;
         let (view, mut limit) = (vault.view(), 16);
         let target = loop {
             let span = vault.commits_between(&[], &view.heads(), limit).await?;
@@ -75,6 +75,9 @@ impl Vault {
             ));
         }
         let then = Catalogue::at(&vault, Arc::new(vault.view_at(target.id).await?)).await?;
+        if view.access.seal().is_some() {
+            return vault.switch_as_of(then.view.clone()).await;
+        }
         let mut transaction = Transaction::new(&vault, &view);
         let edits = then.edits().await?;
         let root = then.tree.rewrite(&edits, &mut transaction.packer).await?;

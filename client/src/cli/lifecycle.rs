@@ -40,6 +40,9 @@ pub enum Command {
         /// Give up a vault that is lost, and let its standby take over
         #[arg(long)]
         from_standby: bool,
+        /// Even if the standby was never complete
+        #[arg(long, requires = "from_standby")]
+        force: bool,
         /// Do not ask
         #[arg(short, long)]
         yes: bool,
@@ -103,11 +106,13 @@ pub async fn run(command: Command, json: bool) -> Result<()> {
             let text = format!("restored {}", text::line(&vault.name()));
             output::either(json, &json!({ "id": vault.id() }), text)
         }
-        Command::Restore { vault, yes, .. } => {
+        Command::Restore {
+            vault, yes, force, ..
+        } => {
             let name = vault.whole()?;
             let question = "What the standby lacks is lost, and every share ends";
             confirm(yes, format!("{question}. Give up `{}`?", text::line(name)))?;
-            let (vault, copied) = connect().await?.restore_from_standby(name).await?;
+            let (vault, copied) = connect().await?.restore_from_standby(name, force).await?;
             let copied = copied.map(|time| time.to_string());
             let state = copied
                 .as_ref()

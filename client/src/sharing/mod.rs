@@ -80,7 +80,8 @@ impl Vault {
     /// time this returns. They need to be registered only if they are to write.
     pub async fn share(&self, user: PublicId, right: Right) -> Result<()> {
         let mut vault = self.ready_to_share(user).await?;
-        if right < Right::Read && vault.view().access.allows(user.user, Right::Read) {
+        // Also if they read only single files, or if an earlier attempt was cut short.
+        if right < Right::Read && vault.view().access.ever_read(user.user) {
             vault.revoke(user.user, false).await?;
             vault = vault.ready_to_share(user).await?;
         }
@@ -103,6 +104,7 @@ impl Vault {
             vault.hand_out_keys().await?;
             if right < Right::Write && access.ever_wrote(user.user) {
                 vault.enforce(&order).await.outwait().await;
+                vault.void_later_commits(user.user).await?;
             }
             return Ok(());
         }

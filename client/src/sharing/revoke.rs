@@ -1,15 +1,22 @@
 //! Revoking a user: first the nodes refuse them and new writes get a new key, then, if asked for,
 //! the vault moves to a copy that none of their keys opens. Every step can be taken twice.
 
-use std::collections::BTreeSet;
+use std::{collections::BTreeSet, time::Duration};
 
 use serde::Serialize;
 use shardkeep_protocol::{
-    id::{NodeId, Nonce, UserId, VaultId},
+    id::{NodeId, Nonce, RecordId, UserId, VaultId},
     log::Access,
+    wire::TtpOp,
 };
 
-use crate::{Error, Result, Vault, vault::Unconfirmed};
+use crate::{
+    Error, Result, Vault,
+    vault::{Commits, Unconfirmed, View},
+};
+
+/// A revocation does not depend on the TTP, so it waits no longer for it than this.
+const BRIEFLY: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Debug, Serialize)]
 pub struct Revocation {
@@ -37,7 +44,8 @@ impl Vault {
         }
         let vault = self.current().await?;
         let had_access = vault.view().access.allows_anything(user);
-        let mut unconfirmed = vault.shut_out(user).await?;
+        let mut unconfirmed = vault.shut_out(user, reencrypt).await?;
+        vault.withdraw_invitation(user).await;
         let outcome = vault
             .leave_keys_behind(user, reencrypt, &mut unconfirmed)
             .await;
@@ -54,15 +62,15 @@ impl Vault {
     }
 
     /// Replaced copies go on serving their readers for a while, so they are told too.
-    async fn shut_out(&self, user: UserId) -> Result<Unconfirmed> {
-        let mut unconfirmed = self.refuse(user).await?;
+    async fn shut_out(&self, user: UserId, reencrypt: bool) -> Result<Unconfirmed> {
+        let mut unconfirmed = self.refuse(user, reencrypt).await?;
         if self.descriptor().twin_of.is_some() {
             self.client().link().refresh(&[]).await;
         }
         for old in self.old_copies() {
             let refuse = async {
                 match old.read_log().await?.access.allows_anything(user) {
-                    true => old.refuse(user).await,
+                    true => old.refuse(user, false).await,
                     false => Ok(Unconfirmed::default()),
                 }
             };
@@ -75,15 +83,60 @@ impl Vault {
         Ok(unconfirmed)
     }
 
-    async fn refuse(&self, user: UserId) -> Result<Unconfirmed> {
+    pub(crate) async fn refuse(&self, user: UserId, reencrypt: bool) -> Result<Unconfirmed> {
         let salt = Nonce::random();
         let keys = self.handout(Some(salt), Some(user))?;
-        let order = self.order(Access::Revoke { user, salt, keys }).await?;
+        let order = self
+            .order(Access::Revoke {
+                user,
+                salt,
+                keys,
+                reencrypt,
+            })
+            .await?;
         let unconfirmed = self.enforce(&order).await;
         // Read again: of two orders that race, at least one then sees the other.
         self.read_log().await?;
         self.hand_out_keys().await?;
         Ok(unconfirmed)
+    }
+
+    /// Lists the commits of `user`, if they have lost the right to write, so that no later one counts.
+    pub(crate) async fn void_later_commits(&self, user: UserId) -> Result<()> {
+        let before = self.view();
+        if !before.access.needs_cutoff(user) {
+            return Ok(());
+        }
+        // Nodes that have these orders refuse the user, so every commit that can still be
+        // acknowledged shows in the log as they have it.
+        let mut orders = before.access.revocations_of(user);
+        orders.extend(before.access.grants(user).map(|(id, _)| id));
+        let view = self.read_log_with_all(&Vec::from_iter(orders)).await?;
+        let mut commits = self.history(&view, &Commits::new()).await?;
+        commits.retain(|_, commit| commit.author() == user);
+        self.cut_off(&view, user, &commits.into_keys().collect())
+            .await
+    }
+
+    pub(crate) async fn cut_off(
+        &self,
+        view: &View,
+        user: UserId,
+        kept: &BTreeSet<RecordId>,
+    ) -> Result<()> {
+        if view.access.needs_cutoff(user) {
+            for part in view.access.cut_off(user, kept) {
+                self.order(Access::Cutoff(part)).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Tells the TTP to stop acting on `user`'s word about this copy, if it can be reached.
+    pub(crate) async fn withdraw_invitation(&self, user: UserId) {
+        let vault = self.id();
+        let ask = self.session().ask_ttp(TtpOp::Withdraw { vault, user });
+        let _ = tokio::time::timeout(BRIEFLY, ask).await;
     }
 
     /// Returns the copy that is current in the end.
@@ -97,13 +150,15 @@ impl Vault {
         // A switch that was under way may have repeated the user's grant in the next copy.
         while vault.view().access.seal().is_some() {
             vault = vault.switch().await?;
-            unconfirmed.add(vault.shut_out(user).await?);
+            unconfirmed.add(vault.shut_out(user, reencrypt).await?);
+            vault.withdraw_invitation(user).await;
         }
         vault.take_name().await?;
         let view = vault.view();
         match view.access.ever_read(user) && (reencrypt || view.access.standby().1) {
             true => vault.switch().await,
-            false => Ok(vault),
+            // A switch needs no such list: it leaves later commits behind in the old copy.
+            false => vault.void_later_commits(user).await.map(|()| vault),
         }
     }
 }

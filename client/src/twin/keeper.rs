@@ -105,8 +105,10 @@ impl Keeper {
         }
         let (id, view, now) = (vault.id(), vault.view(), Instant::now());
         let (access, standby) = (&view.access, vault.standby().await?);
-        let is_unfinished =
-            access.seal().is_some() || standby.is_some() && access.has_former_readers();
+        let has_twin = standby.is_some() || vault.twin().is_some();
+        let is_unfinished = access.seal().is_some()
+            || access.owes_fresh_keys()
+            || has_twin && access.has_former_readers();
         let backlog = standby.filter(|s| s.backlog_commits > 0 || s.id.is_none());
         if !is_unfinished && backlog.is_none() {
             self.watches.remove(&id);

@@ -46,8 +46,13 @@ impl Client {
 
     /// Gives up the vault `name`, which goes to the trash, and lets its standby take over. Returns
     /// that, and the last moment of which it holds everything. Shares are not carried over, since
-    /// only the lost log could tell which have been revoked.
-    pub async fn restore_from_standby(&self, name: &str) -> Result<(Vault, Option<Timestamp>)> {
+    /// only the lost log could tell which have been revoked. A standby that was never complete
+    /// takes over only with `force`.
+    pub async fn restore_from_standby(
+        &self,
+        name: &str,
+        force: bool,
+    ) -> Result<(Vault, Option<Timestamp>)> {
         self.link().refresh(&[]).await;
         let copies = self.own_copies();
         let twin = copies.iter().find(|v| self.is_twin(v) && v.goes_by(name));
@@ -58,6 +63,17 @@ impl Client {
             ))
         })?;
         let mark = twin.mark(&*twin.read_log().await?)?;
+        if mark.is_none() && !force {
+            return Err(Error::invalid(
+                "the standby was never complete, so nothing was changed; run `shardkeep keeper --once` if the vault can still be read, or give it up with --force",
+            ));
+        }
+        // A switch that was cut short may have repeated them.
+        for user in switch::users(&twin.view().access) {
+            twin.refuse(user, true).await?.outwait().await;
+            twin.void_later_commits(user).await?;
+            twin.withdraw_invitation(user).await;
+        }
         // Only the lost log could tell that nobody else wrote.
         twin.open(true).await?;
         twin.want_standby(true).await?;

@@ -73,16 +73,24 @@ impl Vault {
     }
 
     /// Moves the vault and its standby to the trash, and returns the copy that can be restored.
+    /// Like a revocation, it outwaits the lease of a node that might still serve other users.
     pub async fn delete(&self) -> Result<Vault> {
         self.require_own("delete")?;
         let current = timeout(2 * BRIEFLY, self.current()).await;
-        let vault = current.ok().and_then(Result::ok).unwrap_or(self.clone());
+        let current = current.ok().and_then(Result::ok);
+        let is_private =
+            (current.as_ref()).is_some_and(|v| v.view().access.all_grants().next().is_none());
+        let vault = current.unwrap_or(self.clone());
         vault.take_name().await?;
         self.client().link().refresh(&[]).await;
         if let Some(twin) = vault.twin() {
             twin.close(Ending::Discarded).await?;
         }
         vault.close(Ending::Deleted).await?;
+        let kept = self.session().directory().order_to_erase(vault.id());
+        if let Some((_, order)) = kept.filter(|_| !is_private) {
+            vault.enforce(order.signed()).await.outwait().await;
+        }
         Ok(vault)
     }
 

@@ -139,14 +139,14 @@ impl Draft {
 
     /// The view, or a commit that it lacks.
     fn finish(&self, vault: &Descriptor) -> std::result::Result<View, RecordId> {
-        let frontier = log::frontier(self.starts.iter().copied(), |id| {
-            self.records.get(&id).cloned().ok_or(id)
-        })?;
         let grants = self
             .records
             .values()
             .filter(|record| record.access().is_some());
         let access = AccessList::new(vault.owner, grants.clone().map(|record| &**record));
+        let frontier = log::frontier(&access, self.starts.iter().copied(), |id| {
+            self.records.get(&id).cloned().ok_or(id)
+        })?;
         let records = grants
             .chain(&frontier.visited)
             .map(|record| (record.id, record.clone()))
@@ -168,7 +168,7 @@ impl Vault {
     /// Reads the log. The result holds every record acknowledged before the call.
     pub async fn read_log(&self) -> Result<Arc<View>> {
         let view = self
-            .reading(async |placement| self.read_quorum(&placement, None).await)
+            .reading(async |placement| self.read_quorum(&placement, &[]).await)
             .await?;
         Ok(self.adopt(view))
     }
@@ -176,8 +176,11 @@ impl Vault {
     /// Reads the log from nodes that have the access record `order`. The result also holds every
     /// commit that can still be acknowledged, if `order` makes nodes refuse the rest.
     pub(crate) async fn read_log_with(&self, order: RecordId) -> Result<Arc<View>> {
-        let read =
-            async |placement: Arc<Placement>| self.read_quorum(&placement, Some(order)).await;
+        self.read_log_with_all(&[order]).await
+    }
+
+    pub(crate) async fn read_log_with_all(&self, orders: &[RecordId]) -> Result<Arc<View>> {
+        let read = async |placement: Arc<Placement>| self.read_quorum(&placement, orders).await;
         Ok(self.adopt(self.reading(read).await?))
     }
 
@@ -193,7 +196,7 @@ impl Vault {
         }
     }
 
-    async fn read_quorum(&self, placement: &Placement, order: Option<RecordId>) -> Result<View> {
+    async fn read_quorum(&self, placement: &Placement, orders: &[RecordId]) -> Result<View> {
         let mut draft = self.view().draft();
         let holders = placement.log_group().holders().into_iter();
         let mut asked: FuturesUnordered<_> = holders
@@ -223,8 +226,8 @@ impl Vault {
                 }
                 .into());
             };
-            let answer = answer.and_then(|answer| match (&answer.reply, order) {
-                (VaultReply::View { access, .. }, Some(id)) if !access.contains(&id) => {
+            let answer = answer.and_then(|answer| match &answer.reply {
+                VaultReply::View { access, .. } if orders.iter().any(|id| !access.contains(id)) => {
                     Err(CallError::CatchingUp)
                 }
                 _ => Ok(answer),
@@ -242,7 +245,7 @@ impl Vault {
         }
         // A reader may have seen a commit that only a few nodes took before they had the order.
         let end = tokio::time::Instant::now() + self.session().health.patience();
-        while order.is_some()
+        while !orders.is_empty()
             && let Ok(Some((node, answer))) = tokio::time::timeout_at(end, asked.next()).await
         {
             if let Ok((_, height)) = self.absorb(&mut draft, placement, node, answer).await {

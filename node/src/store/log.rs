@@ -105,7 +105,13 @@ impl Store {
         if matches!(source, Source::User(user) if !access.allows(user, Right::Write)) {
             return Err(Denial::Forbidden.into());
         }
+        // Other authors' earlier records are ones that this node missed, and others have taken.
+        let is_callers = |record: &Checked| {
+            let is_last = records.last().is_some_and(|last| last.id == record.id);
+            matches!(source, Source::User(user) if is_last || record.author() == user)
+        };
         self.change_locked(vault, |writer, state| {
+            let mut new_commits = Vec::new();
             for record in records {
                 let key = record_key(vault, record.id);
                 if writer.contains(Table::Records, &key)? {
@@ -116,11 +122,9 @@ impl Store {
                         return Err(Denial::Forbidden.into());
                     }
                     Some(commit) => {
-                        // Earlier records are ones that this node missed, and others have taken.
-                        if matches!(source, Source::User(_))
-                            && records.last().is_some_and(|last| last.id == record.id)
-                        {
+                        if is_callers(record) {
                             state.trash.admit(writer, vault, commit)?;
+                            new_commits.push(record);
                         }
                         add_commit(writer, state, placement, record.id, commit)?;
                         super::trash::add_claims(writer, state, &placement.vault, record, commit)?;
@@ -137,10 +141,9 @@ impl Store {
                     &record.id,
                 )?;
             }
-            match (source, records.last()) {
-                (Source::User(_), Some(last)) => Ok(access.admits(last)?),
-                _ => Ok(()),
-            }
+            let last = records.last().filter(|last| is_callers(last));
+            let mut judged = new_commits.into_iter().chain(last);
+            Ok(judged.try_for_each(|record| access.admits(record))?)
         })?;
         self.access.write().insert(vault, Arc::new(access));
         Ok(())
@@ -153,13 +156,17 @@ impl Store {
         theirs: &[RecordId],
     ) -> Result<VaultReply> {
         let have: HashSet<_> = have.iter().collect();
+        let list = match self.known_access(vault.id()) {
+            Some(list) => list,
+            None => self.access(vault)?,
+        };
         self.index.read(|reader| {
             let heads = ids_in(reader, Table::Heads, vault.id())?;
             let access = ids_in(reader, Table::Access, vault.id())?;
             let mut commits = Vec::new();
             if !heads.iter().all(|head| have.contains(head)) {
                 let get = |id| require(reader, vault, id).map(Arc::new);
-                commits = log::frontier(heads.iter().copied(), get)?.visited;
+                commits = log::frontier(&list, heads.iter().copied(), get)?.visited;
             }
             let grants = access.iter().filter(|id| !have.contains(id));
             let grants = grants.map(|id| Ok(require(reader, vault, *id)?.signed().clone()));

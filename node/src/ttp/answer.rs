@@ -34,7 +34,7 @@ pub async fn answer(
             ttp.create_vault(node, vault, policy).await
         }
         (Signer::User(user), TtpOp::Market) => ttp.market(user),
-        (Signer::User(user), TtpOp::Grow { vault }) if knows(node, user, vault) => {
+        (Signer::User(user), TtpOp::Grow { vault }) if ttp.knows(node, user, vault) => {
             ttp.grow(node, &*ttp.placement(vault)?).await?;
             Ok(TtpReply::News(node.session.directory().briefing(user, &[])))
         }
@@ -48,6 +48,12 @@ pub async fn answer(
             if ttp.placement(vault)?.vault.owner == owner =>
         {
             ttp.decide(node, Command::Invite { user, vault }).await?;
+            Ok(TtpReply::News(vec![]))
+        }
+        (Signer::User(owner), TtpOp::Withdraw { vault, user })
+            if ttp.placement(vault)?.vault.owner == owner =>
+        {
+            ttp.decide(node, Command::Withdraw { user, vault }).await?;
             Ok(TtpReply::News(vec![]))
         }
         (Signer::User(owner), TtpOp::Name { vault })
@@ -76,12 +82,6 @@ pub async fn answer(
     }
 }
 
-/// Whether `user` owns `vault` or was invited to it.
-fn knows(node: &Node, user: UserId, vault: VaultId) -> bool {
-    let directory = node.session.directory();
-    directory.vaults_of(user).any(|known| known == vault)
-}
-
 fn is_operator(node: &Node, user: UserId) -> bool {
     node.session
         .directory()
@@ -92,6 +92,13 @@ fn is_operator(node: &Node, user: UserId) -> bool {
 }
 
 impl Ttp {
+    /// Whether `user` owns `vault`, or was invited to it and not revoked.
+    fn knows(&self, node: &Node, user: UserId, vault: VaultId) -> bool {
+        let is_withdrawn = self.state.read().withdrawn.contains(&(user, vault));
+        let directory = node.session.directory();
+        !is_withdrawn && directory.vaults_of(user).any(|known| known == vault)
+    }
+
     fn placement(&self, vault: VaultId) -> Result<Arc<Placement>, Denial> {
         self.state
             .read()
@@ -196,7 +203,7 @@ impl Ttp {
         nodes: &[NodeId],
     ) -> Result<TtpReply, Denial> {
         let placement = self.placement(vault)?;
-        if !knows(node, user, vault) {
+        if !self.knows(node, user, vault) {
             return Err(Denial::Forbidden);
         }
         self.look_into(node, user, &placement, nodes);

@@ -52,6 +52,10 @@ pub enum Command {
         user: UserId,
         vault: VaultId,
     },
+    Withdraw {
+        user: UserId,
+        vault: VaultId,
+    },
     Name {
         vault: VaultId,
     },
@@ -80,6 +84,9 @@ pub struct State {
     pub estate: Estate,
     pub names: Names,
     invitations: BTreeMap<UserId, BTreeSet<VaultId>>,
+    /// Invitations whose user was revoked. Every node keeps their facts, so they still count
+    /// toward the limits.
+    pub withdrawn: BTreeSet<(UserId, VaultId)>,
 }
 
 impl State {
@@ -111,8 +118,21 @@ impl State {
             Command::Bury { vault, order } => {
                 Ok(self.names.closed.get(vault).map(Signed::id) == Some(*order))
             }
+            Command::Withdraw { user, vault } => {
+                let vaults = self.invitations.get(user);
+                let is_invited = vaults.is_some_and(|vaults| vaults.contains(vault));
+                Ok(is_invited && !self.withdrawn.contains(&(*user, *vault)))
+            }
             Command::Invite { user, vault } => match self.invitations.get(user) {
-                Some(vaults) if vaults.contains(vault) => Ok(false),
+                Some(vaults) if vaults.contains(vault) => {
+                    Ok(self.withdrawn.contains(&(*user, *vault)))
+                }
+                // Else a stranger could stop a switch, by using up a user's invitations.
+                Some(vaults)
+                    if (self.descriptor(vault)?.twin_of).is_some_and(|v| vaults.contains(&v)) =>
+                {
+                    Ok(true)
+                }
                 Some(vaults) if vaults.len() >= MAX_VAULTS_OF_USER => Err(format!(
                     "{MAX_VAULTS_OF_USER} vaults are shared with that user, which is the limit"
                 )),
@@ -199,10 +219,16 @@ impl State {
                     vaults.remove(&id);
                 }
                 self.invitations.retain(|_, vaults| !vaults.is_empty());
+                self.withdrawn.retain(|(_, vault)| *vault != id);
                 let order = self.names.bury(&vault)?;
                 FactBody::Burial { vault, order }
             }
+            Command::Withdraw { user, vault } => {
+                self.withdrawn.insert((user, vault));
+                return None;
+            }
             Command::Invite { user, vault } => {
+                self.withdrawn.remove(&(user, vault));
                 self.invitations.entry(user).or_default().insert(vault);
                 FactBody::Invitation { user, vault }
             }

@@ -11,7 +11,7 @@ use std::{
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{Checked, Ending, Handout};
+use super::{Checked, Cutoff, Ending, Handout};
 use crate::{
     id::{Nonce, RecordId, StripeId, UserId},
     time::Timestamp,
@@ -37,7 +37,11 @@ pub enum Access {
         user: UserId,
         salt: Nonce,
         keys: Handout,
+        /// Whether the vault is also to move to a copy that none of the user's keys opens.
+        reencrypt: bool,
     },
+    /// Voids the commits that a former writer adds from now on.
+    Cutoff(Cutoff),
     /// Gives the current key to users who lack it.
     Keys(Handout),
     /// Whether the vault is to have a standby. The highest serial decides.
@@ -107,7 +111,7 @@ impl Grant {
 pub struct AccessList {
     owner: UserId,
     pub(super) records: BTreeMap<RecordId, Access>,
-    /// The grants and revocations of each user, so that a request does not walk all the records.
+    /// The records about each user, so that a request does not walk all the records.
     of_user: BTreeMap<UserId, BTreeSet<RecordId>>,
     pub(super) orders: BTreeSet<RecordId>,
 }
@@ -133,7 +137,8 @@ impl AccessList {
                 to: PublicId { user, .. },
                 ..
             })
-            | Access::Revoke { user, .. } => {
+            | Access::Revoke { user, .. }
+            | Access::Cutoff(Cutoff { user, .. }) => {
                 self.of_user.entry(*user).or_default().insert(record.id);
             }
             Access::Seal | Access::Close { .. } | Access::Undo { .. } => {
@@ -144,13 +149,13 @@ impl AccessList {
         self.records.insert(record.id, access.clone());
     }
 
-    fn history(&self, user: UserId) -> impl Iterator<Item = (RecordId, &Access)> {
+    pub(super) fn history(&self, user: UserId) -> impl Iterator<Item = (RecordId, &Access)> {
         let ids = self.of_user.get(&user).into_iter().flatten();
         ids.filter_map(|id| Some((*id, self.records.get(id)?)))
     }
 
     /// Every grant that `user` was ever given.
-    fn ever_granted(&self, user: UserId) -> impl Iterator<Item = (RecordId, &Grant)> {
+    pub(super) fn ever_granted(&self, user: UserId) -> impl Iterator<Item = (RecordId, &Grant)> {
         self.history(user).filter_map(|(id, access)| match access {
             Access::Grant(grant) => Some((id, grant)),
             _ => None,
@@ -228,7 +233,8 @@ impl AccessList {
         self.of_user.keys().any(|user| self.ever_wrote(*user)) || self.records.values().any(earlier)
     }
 
-    /// Whether `user` could write at some time. Commits made then outlive a revocation.
+    /// Whether `user` could write at some time. Commits made then outlive a revocation, and
+    /// [`Self::is_void`] tells them from later ones.
     pub fn ever_wrote(&self, user: UserId) -> bool {
         let writes = |(_, grant): (_, &Grant)| grant.right() == Some(Right::Write);
         user == self.owner || self.ever_granted(user).any(writes)
@@ -240,10 +246,26 @@ impl AccessList {
             .any(|(_, grant)| grant.right() != Some(Right::Audit))
     }
 
-    /// Whether somebody who has lost every right may still hold a key to this vault.
+    /// Whether `user` may still hold a key to something that they may no longer read.
+    fn is_former_reader(&self, user: UserId) -> bool {
+        let reach = |(_, grant): (RecordId, &Grant)| match grant.right() {
+            Some(Right::Audit) => 0,
+            None => 1,
+            Some(Right::Read | Right::Write) => 2,
+        };
+        let now = self.grants(user).map(reach).max().unwrap_or(0);
+        self.ever_granted(user).map(reach).any(|once| once > now)
+    }
+
     pub fn has_former_readers(&self) -> bool {
-        let mut users = self.of_user.keys();
-        users.any(|user| self.ever_read(*user) && self.grants(*user).next().is_none())
+        self.of_user.keys().any(|user| self.is_former_reader(*user))
+    }
+
+    /// Whether a revocation asked for a copy under fresh keys, and this is not that copy.
+    pub fn owes_fresh_keys(&self) -> bool {
+        self.records.values().any(|access| {
+            matches!(access, Access::Revoke { user, reencrypt: true, .. } if self.is_former_reader(*user))
+        })
     }
 
     /// Whether a node may give a user a receipt for `record` now. Holders pass on what one of them
@@ -297,6 +319,7 @@ mod tests {
             user: user(number).id(),
             salt: Nonce::from_bytes([number; 16]),
             keys: Handout::default(),
+            reencrypt: false,
         })
     }
 
@@ -312,6 +335,41 @@ mod tests {
         let access = list(&[&later, &racing, &revocation]);
         assert!(access.allows(user(1).id(), Right::Read));
         assert!(!access.allows(user(1).id(), Right::Write));
+    }
+
+    #[test]
+    fn cutoff_voids_what_it_does_not_list_until_the_user_may_write_again() {
+        // Only the author and the id matter.
+        let commit = |number: u32| {
+            let signed = user(1).signing.sign(&Record {
+                vault: Default::default(),
+                body: RecordBody::Access(Access::Seal),
+            });
+            let record = signed.verify().unwrap();
+            Checked {
+                id: numbered(number),
+                record,
+            }
+        };
+        fn numbered(number: u32) -> RecordId {
+            let mut id = [0; 32];
+            id[..4].copy_from_slice(&number.to_be_bytes());
+            RecordId::from_bytes(id)
+        }
+        let (first, revocation) = (grant(1, Right::Write, &[]), revoke(1));
+        let mut access = list(&[&first, &revocation]);
+        let kept = (1..20_000).map(|number| numbered(2 * number)).collect();
+        for part in access.cut_off(user(1).id(), &kept) {
+            assert!(access.needs_cutoff(user(1).id()));
+            access.insert(&order(Access::Cutoff(part)));
+        }
+        assert!(!access.needs_cutoff(user(1).id()));
+        access.insert(&grant(1, Right::Write, &[&first]));
+        for number in [1, 2, 32_769, 32_770, 32_771, 39_998, 50_001] {
+            assert_eq!(access.is_void(&commit(number)), number % 2 == 1);
+        }
+        access.insert(&grant(1, Right::Write, &[&revocation]));
+        assert!(!access.is_void(&commit(1)));
     }
 
     #[test]

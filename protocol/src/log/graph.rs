@@ -3,7 +3,7 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use super::Checked;
+use super::{AccessList, Checked};
 use crate::id::RecordId;
 
 #[derive(Clone, Debug, Default)]
@@ -24,8 +24,9 @@ struct Marks {
 }
 
 /// Walks back from `starts`, highest first, until all that remains lies under one checkpoint.
-/// `get` supplies commits, and its error ends the walk.
+/// A void checkpoint covers nothing. `get` supplies commits, and its error ends the walk.
 pub fn frontier<E>(
+    access: &AccessList,
     starts: impl IntoIterator<Item = RecordId>,
     mut get: impl FnMut(RecordId) -> Result<Arc<Checked>, E>,
 ) -> Result<Frontier, E> {
@@ -44,7 +45,7 @@ pub fn frontier<E>(
             found.heads.push(record.clone());
         }
         let mut covered = marks.covered;
-        if !covered && commit.checkpoint && found.checkpoint.is_none() {
+        if !covered && commit.checkpoint && found.checkpoint.is_none() && !access.is_void(&record) {
             found.checkpoint = Some(record.clone());
             covered = true;
         } else if !covered {

@@ -5,6 +5,7 @@
 mod access;
 mod claims;
 mod closing;
+mod cutoff;
 mod graph;
 mod keys;
 
@@ -17,6 +18,7 @@ pub use self::{
     access::{Access, AccessList, Grant, Right, Scope},
     claims::{Claims, Ledger, generation_of, live_stripes, next_generation},
     closing::{Closing, Ending, MAX_LINGER},
+    cutoff::Cutoff,
     graph::{Frontier, frontier},
     keys::{Due, Handout},
 };

@@ -39,6 +39,11 @@ pub enum TtpOp {
         vault: VaultId,
         user: UserId,
     },
+    /// The owner has revoked this user, who may no longer ask the TTP to act on the vault.
+    Withdraw {
+        vault: VaultId,
+        user: UserId,
+    },
     /// The owner has a twin take over its name, or brings a vault back from the trash.
     Name {
         vault: VaultId,

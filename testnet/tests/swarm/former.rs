@@ -100,7 +100,7 @@ impl Former {
     }
 
     /// A commit on the heads that it last saw, which no key opens.
-    fn garbage(&self, client: &Client, checkpoint: bool) -> VaultOp {
+    pub fn garbage_record(&self, client: &Client, checkpoint: bool) -> Signed<Record> {
         let commit = Commit {
             parents: self.heads.clone(),
             height: self.height + 1,
@@ -110,12 +110,15 @@ impl Former {
             key: self.key,
             change: noise(1, 100).into(),
         };
-        let record = client.keys().signing.sign(&Record {
+        client.keys().signing.sign(&Record {
             vault: self.placement.id(),
             body: RecordBody::Commit(commit),
-        });
+        })
+    }
+
+    fn garbage(&self, client: &Client, checkpoint: bool) -> VaultOp {
         VaultOp::Append {
-            records: vec![record],
+            records: vec![self.garbage_record(client, checkpoint)],
         }
     }
 

@@ -15,6 +15,7 @@ mod former;
 mod growth;
 mod harness;
 mod identity;
+mod interrupted;
 mod plans;
 mod prune;
 mod repair;
