@@ -63,7 +63,7 @@ impl Vault {
         let (mark, heads) = (twin.mark(&base)?, view.heads());
         let copied = mark.as_ref().map(|mark| &mark.heads[..]);
         if copied.unwrap_or_default() == heads && !base.access.is_open() {
-            return Ok(0);
+            return twin.confirm_log(&base).await.map(|()| 0);
         }
         let time = Timestamp::now();
         let (source, before) = (

@@ -6,12 +6,13 @@ use std::sync::Arc;
 use serde::Serialize;
 use shardkeep_protocol::{
     id::{RecordId, UserId},
-    log::generation_of,
+    limits::MAX_PARENTS,
+    log::{Checked, next_generation},
     time::Timestamp,
 };
 
 use super::{Catalogue, Transaction};
-use crate::{Error, Result, Vault};
+use crate::{Error, Result, Vault, vault::View};
 
 /// How far back a commit is looked for by the start of its id.
 const MAX_SEARCH: usize = 100_000;
@@ -56,11 +57,11 @@ impl Vault {
         self.require_own("roll back")?;
         let vault = self.current().await?;
         let (view, mut limit) = (vault.view(), 16);
-        let target = loop {
+        let (target, since) = loop {
             let span = vault.commits_between(&[], &view.heads(), limit).await?;
             let is_meant = |id: RecordId| commit.len() >= 8 && id.to_string().starts_with(commit);
-            match span.commits.into_iter().find(|record| is_meant(record.id)) {
-                Some(record) => break record,
+            match span.commits.iter().position(|record| is_meant(record.id)) {
+                Some(at) => break (span.commits[at].clone(), span.commits[..at].to_vec()),
                 None if span.is_whole || limit > MAX_SEARCH => {
                     return Err(Error::invalid(
                         "there is no such commit; `shardkeep vault log` lists them",
@@ -69,7 +70,8 @@ impl Vault {
                 None => limit *= 4,
             }
         };
-        if generation_of(target.order().0) < view.generation() {
+        let is_rollback = |record: &Checked| vault.open_change(record).is_ok_and(|c| c.rolls_back);
+        if (since.iter()).any(|record| opens_generation(record) && !is_rollback(record)) {
             return Err(Error::invalid(
                 "the vault has been pruned since that commit, so its data may be gone",
             ));
@@ -83,6 +85,29 @@ impl Vault {
         let root = then.tree.rewrite(&edits, &mut transaction.packer).await?;
         let mut draft = transaction.conclude().await?;
         (draft.change.root, draft.change.rolls_back) = (Some(root), true);
-        vault.commit_on(&view, draft).await.map(drop)
+        // Like a prune, it opens a generation: that outranks the checkpoints of racing writers, and
+        // stops a prune that sees it.
+        vault.confirm_log(&view).await?;
+        vault.check_unrivalled(&view, None).await?;
+        let parents = view.heads().into_iter().rev().take(MAX_PARENTS).collect();
+        let height = next_generation(view.height());
+        let id = vault.commit_at(&view, parents, height, draft).await?;
+        vault.check_unrivalled(&view, Some(id)).await
     }
+
+    /// Fails if a commit other than `own` has opened a generation since `base`.
+    async fn check_unrivalled(&self, base: &View, own: Option<RecordId>) -> Result<()> {
+        let heads = self.read_log().await?.heads();
+        let span = (self.commits_between(&base.heads(), &heads, MAX_SEARCH)).await?;
+        match (span.commits.iter()).any(|r| Some(r.id) != own && opens_generation(r)) {
+            true => Err(Error::invalid(
+                "a prune or another rollback ran meanwhile, so this one may have had no effect; see `shardkeep vault log`",
+            )),
+            false => Ok(()),
+        }
+    }
+}
+
+fn opens_generation(record: &Checked) -> bool {
+    record.commit().is_some_and(|c| c.opens_generation())
 }

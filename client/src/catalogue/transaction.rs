@@ -173,12 +173,16 @@ impl Transaction {
         self.secure_stripes().await
     }
 
-    /// Commits everything set so far. The transaction can be used again afterwards.
+    /// Commits everything set so far, or with nothing set, makes sure of the state that it found.
+    /// The transaction can be used again afterwards.
     pub async fn commit(&mut self) -> Result<()> {
         let mut updates = std::mem::take(&mut self.updates);
         self.size = 0;
         if updates.is_empty() {
-            return Ok(());
+            self.vault.confirm_log(&self.vault.view()).await?;
+            // A switch that has begun may have read the log before that.
+            let is_sealed = self.vault.read_log().await?.access.seal().is_some();
+            return (!is_sealed).then_some(()).ok_or(Error::Sealed);
         }
         for update in &mut updates {
             if let Entry::File { content, .. } = &mut update.version.entry {
@@ -265,6 +269,17 @@ impl Transaction {
             view = self.vault.claim(view, &stripes, || unfinished(id)).await?;
         }
         Ok(view)
+    }
+
+    /// Claims the stripes of `extents` if a prune has begun since the last look. For a use that no
+    /// commit records, call it before and after the record that does.
+    pub(crate) async fn claim_if_pruned(&mut self, extents: &[Extent]) -> Result<()> {
+        let (vault, view) = (&self.vault, self.vault.read_log().await?);
+        if std::mem::replace(&mut self.basis, view.generation()) != view.generation() {
+            let stripes = borrowed(vault, extents, &[]).await?;
+            vault.claim(view, &stripes, Change::default).await?;
+        }
+        Ok(())
     }
 
     /// Commits `draft`, whose updates use `extents`, and claims what it borrows if a prune raced it.

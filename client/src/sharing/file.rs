@@ -89,6 +89,8 @@ impl Vault {
             change.commit_stripes().await?;
         }
         let blocks = self.blocks_of(content).await?;
+        let extents = content.0.clone();
+        change.claim_if_pruned(&extents).await?;
         let file = (path, version);
         let memo = self
             .memo_key()
@@ -102,7 +104,9 @@ impl Vault {
             after,
             lockbox: self.lock(to, Some(file))?,
         };
-        self.order(Access::Grant(grant)).await.map(drop)
+        self.order(Access::Grant(grant)).await?;
+        let secured = change.claim_if_pruned(&extents).await;
+        secured.map_err(|why| Error::Unconfirmed(why.into()))
     }
 
     /// The blocks that a reader of `content` may ask for, with or without a shard missing.

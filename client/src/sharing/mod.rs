@@ -102,6 +102,7 @@ impl Vault {
             // Read again: of a grant and a revocation that race, at least one then sees the other.
             vault.read_log().await?;
             vault.hand_out_keys().await?;
+            vault.confirm_log(&vault.view()).await?;
             if right < Right::Write && access.ever_wrote(user.user) {
                 vault.enforce(&order).await.outwait().await;
                 vault.void_later_commits(user.user).await?;
@@ -157,6 +158,7 @@ impl Vault {
                 None => self.repeat_file_grant(grant, twin).await?,
             }
         }
-        twin.hand_out_keys().await
+        twin.hand_out_keys().await?;
+        twin.confirm_log(&twin.view()).await
     }
 }

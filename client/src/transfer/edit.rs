@@ -72,7 +72,7 @@ impl Vault {
         count(&progress.files, 1);
         if new == 0 && offset == end && found.is_some() {
             count(&progress.unchanged, 1);
-            return Ok(());
+            return change.commit().await;
         }
         let (mut bytes, mut middle) = ((&first[..]).chain(source), Content::default());
         let mut neighbours = first.len() as u64 - new;

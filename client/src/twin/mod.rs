@@ -160,6 +160,8 @@ impl Vault {
         if before != wanted {
             let serial = serial + 1;
             self.order(Access::Standby { wanted, serial }).await?;
+        } else if serial > 0 {
+            self.confirm_log(&self.view()).await?;
         }
         Ok(())
     }

@@ -160,7 +160,7 @@ impl Vault {
         }
     }
 
-    async fn send(
+    pub(super) async fn send(
         &self,
         node: NodeId,
         placement: &Placement,

@@ -1,6 +1,7 @@
 //! One vault, as far as its nodes are concerned: its log, its stripes and its health.
 
 mod append;
+mod confirm;
 mod deletion;
 mod history;
 mod keyring;

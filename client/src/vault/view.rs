@@ -69,7 +69,7 @@ impl View {
         self.frontier.heads.last().map_or(0, |head| head.order().0)
     }
 
-    /// Rises with each step of a prune.
+    /// Rises with each step of a prune, and with a rollback.
     pub fn generation(&self) -> u64 {
         log::generation_of(self.height())
     }

@@ -55,6 +55,12 @@ impl Holdings {
         self.vaults.lock().entry(vault).or_default().clone()
     }
 
+    /// The bytes that repair has stored, for all vaults.
+    pub fn written(&self) -> u64 {
+        let vaults = self.vaults.lock();
+        vaults.values().map(|held| held.written.load(Relaxed)).sum()
+    }
+
     pub fn repair_soon(&self) {
         self.rebuild.notify_one();
     }

@@ -147,7 +147,10 @@ impl Server {
             VaultOp::Reading => VaultReply::Noted,
             VaultOp::Expired => VaultReply::Expired(repair::has_expired(node, holder, vault)),
             VaultOp::Status { heads } => {
-                VaultReply::Status(status(holder, &placement, heads).await?)
+                let status = status(holder, &placement, heads).await?;
+                // It can stand for a receipt, so it passes the fence again as an append does.
+                self.placement(vault, epoch, Matter::Vote)?;
+                VaultReply::Status(status)
             }
         };
         // A replaced holder may have erased the log meanwhile.
@@ -251,6 +254,7 @@ async fn status(
         bytes: state.bytes,
         repair_read,
         repair_written,
+        repair_written_in_all: holder.holdings.written(),
         damaged: state.damaged,
         scrubbed: state.scrubbed,
     })

@@ -2,6 +2,7 @@
 
 use std::{
     fs,
+    io::ErrorKind,
     ops::Bound,
     panic::{AssertUnwindSafe, catch_unwind},
     path::{Path, PathBuf},
@@ -112,6 +113,19 @@ fn failed(error: impl Into<redb::Error>) -> StoreError {
     }
 }
 
+/// Whether `error`, from opening the file, shows that it is missing or damaged.
+fn is_loss(error: &redb::Error) -> bool {
+    match error {
+        // redb reports a format later than its own as corruption.
+        redb::Error::Corrupted(why) => !why.contains("file format version"),
+        redb::Error::Io(error) => matches!(
+            error.kind(),
+            ErrorKind::NotFound | ErrorKind::InvalidData | ErrorKind::UnexpectedEof
+        ),
+        _ => false,
+    }
+}
+
 pub struct Index {
     path: PathBuf,
     /// `None` between an I/O error, after which redb refuses all work, and a successful reopening.
@@ -120,6 +134,7 @@ pub struct Index {
 
 impl Index {
     /// Opens the index of the store `id`. `None` if it is missing, damaged or another store's.
+    /// One that may be sound and cannot be read now is an error: it holds the logs.
     pub fn open(path: &Path, id: StoreId) -> Result<Option<Self>> {
         let checked = || {
             Database::builder()
@@ -130,8 +145,9 @@ impl Index {
         // redb may panic on a file that is not what it wrote.
         let database = match catch_unwind(checked).map(|opened| opened.map_err(redb::Error::from)) {
             Ok(Ok(database)) => database,
-            Ok(Err(redb::Error::Io(error))) if error.raw_os_error().is_some() && path.exists() => {
-                return Err(error).at(path).map_err(Into::into);
+            Ok(Err(error)) if !is_loss(&error) => {
+                let path = file::show(path);
+                return Err(StoreError::Disk(format!("cannot open {path}: {error}")));
             }
             _ => {
                 tracing::warn!("the index is missing or damaged; rebuilding it");
@@ -143,7 +159,11 @@ impl Index {
             database: RwLock::new(Some(database)),
         };
         let found = index.read(|reader| reader.get::<StoreId>(Table::Meta, &Key::default()));
-        Ok(matches!(found, Ok(Some(found)) if found == id).then_some(index))
+        match found {
+            Ok(found) => Ok((found == Some(id)).then_some(index)),
+            Err(StoreError::Index(_)) => Ok(None),
+            Err(error) => Err(error),
+        }
     }
 
     /// Replaces whatever is at `path` with an empty index.
@@ -293,5 +313,55 @@ impl Writer {
         table
             .retain_in(&first[..]..=&last[..], |_, _| false)
             .map_err(failed)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use shardkeep_protocol::cipher::Secret;
+
+    use super::*;
+    use crate::store::{INDEX, Store, folder::DAMAGED_INDEX};
+
+    fn open(root: &Path) -> Result<StoreId> {
+        Store::open(root, Secret::random(), &Default::default()).map(|store| store.id)
+    }
+
+    #[test]
+    fn index_of_another_version_stops_the_start_and_stays() {
+        /// Where the two commit slots of a redb file give its format.
+        const VERSIONS: [usize; 2] = [64, 192];
+        let root = tempfile::tempdir().unwrap();
+        let (root, path) = (root.path(), root.path().join(INDEX));
+        let (id, sound) = (open(root).unwrap(), fs::read(&path).unwrap());
+        for version in [2, 200] {
+            let mut bytes = sound.clone();
+            VERSIONS.iter().for_each(|at| bytes[*at] = version);
+            fs::write(&path, &bytes).unwrap();
+            assert!(open(root).unwrap_err().to_string().contains("version"));
+            assert!(fs::read(&path).unwrap() == bytes);
+        }
+        fs::write(&path, &sound).unwrap();
+        let index = Index::open(&path, id).unwrap().unwrap();
+        let later_format = |writer: &Writer| {
+            let mut meta = writer.0.open_table(Table::Meta.definition()).unwrap();
+            meta.insert(&[][..], &[200][..]).map(drop).map_err(failed)
+        };
+        index.write(later_format).unwrap();
+        drop(index);
+        assert!(open(root).unwrap_err().to_string().contains("version 200"));
+    }
+
+    #[test]
+    fn damaged_index_is_set_aside() {
+        let root = tempfile::tempdir().unwrap();
+        let (root, path) = (root.path(), root.path().join(INDEX));
+        let (mut id, sound) = (open(root).unwrap(), fs::read(&path).unwrap());
+        for len in [0, 5, 100, 4096, sound.len() / 2] {
+            fs::write(&path, &sound[..len]).unwrap();
+            assert_ne!(std::mem::replace(&mut id, open(root).unwrap()), id);
+            let kept = fs::metadata(root.join(DAMAGED_INDEX)).unwrap();
+            assert_eq!(kept.len(), len as u64);
+        }
     }
 }

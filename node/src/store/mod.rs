@@ -45,6 +45,9 @@ pub use self::{
 };
 use crate::config::StorageConfig;
 
+/// What stands for the store's id until a new index is complete.
+const REBUILDING: &[u8] = b"rebuilding";
+
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum StoreError {
     #[error("{0}")]
@@ -63,7 +66,10 @@ impl From<FileError> for StoreError {
 
 impl From<DecodeError> for StoreError {
     fn from(error: DecodeError) -> Self {
-        Self::Index(error.to_string())
+        match error {
+            DecodeError::Version(_) => Self::Disk(format!("the index: {error}")),
+            _ => Self::Index(error.to_string()),
+        }
     }
 }
 
@@ -154,9 +160,11 @@ impl Store {
         // The id stands in the index and among the shards. If either is lost, so is the id, and the
         // TTP then has this node catch up before it counts again.
         let id_file = root.join(SHARDS).join(folder::STORE_ID);
-        let kept = fs::read_to_string(&id_file)
-            .ok()
-            .and_then(|text| text.parse::<StoreId>().ok());
+        let text = match fs::read(&id_file) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Vec::new(),
+            read => read.at(&id_file)?,
+        };
+        let kept = String::from_utf8_lossy(&text).parse::<StoreId>().ok();
         let intact = kept
             .map(|id| Index::open(&root.join(INDEX), id))
             .transpose()?
@@ -165,6 +173,13 @@ impl Store {
         let (id, index) = match kept.zip(intact) {
             Some(found) => found,
             None => {
+                // What an interrupted rebuild left must not displace the index that it set aside.
+                if text != REBUILDING {
+                    let (index, aside) = (root.join(INDEX), root.join(folder::DAMAGED_INDEX));
+                    unless_missing(fs::rename(&index, aside)).at(&index)?;
+                    file::sync_folder(root).at(root)?;
+                    file::replace(&id_file, REBUILDING, 0o600)?;
+                }
                 let id = StoreId::random();
                 (id, Index::create(&root.join(INDEX), id)?)
             }

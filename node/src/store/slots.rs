@@ -1,5 +1,6 @@
-//! What this node should hold. The table `Lacking` always equals the committed stripes of its slots
-//! less the shards in the index, so repair never has to search.
+//! What this node should hold. The table `Lacking` always equals the needed stripes of its slots
+//! less the shards in the index, so repair never has to search. A stripe is needed while it is
+//! claimed, or in the trash and held by a loan.
 
 use std::{collections::BTreeSet, fs};
 
@@ -14,7 +15,7 @@ use shardkeep_protocol::{
 use super::{
     Result, ShardName, Store, VaultState,
     index::{Key, Read, Table, Writer},
-    unless_missing,
+    trash, unless_missing,
 };
 
 pub(super) fn stripe_key(vault: VaultId, stripe: StripeId) -> Key {
@@ -35,6 +36,13 @@ pub(super) fn commit_stripe(
     review(writer, state, vault, stripe.id())
 }
 
+fn needed(from: &impl Read, vault: VaultId, key: &Key) -> Result<Option<Stripe>> {
+    match from.get(Table::Stripes, key)? {
+        None => trash::on_loan(from, vault, key),
+        live => Ok(live),
+    }
+}
+
 /// Brings one stripe's entry in `Lacking` up to date.
 pub(super) fn review(
     writer: &Writer,
@@ -43,7 +51,7 @@ pub(super) fn review(
     id: StripeId,
 ) -> Result<()> {
     let key = stripe_key(vault, id);
-    let lacks = match writer.get::<Stripe>(Table::Stripes, &key)? {
+    let lacks = match needed(writer, vault, &key)? {
         Some(stripe) => !lacking_slots(writer, state, vault, &stripe)?.is_empty(),
         None => false,
     };
@@ -83,6 +91,7 @@ impl Store {
         self.change(vault, |writer, state| {
             state.leaving = &(&state.leaving | &state.slots) - &slots;
             state.slots = slots;
+            trash::review_all(writer, state, vault)?;
             let mut after = None;
             loop {
                 let page = writer.entries::<Stripe>(
@@ -120,7 +129,7 @@ impl Store {
         self.index.read(|reader| {
             let mut lacks = Vec::new();
             for (id, since) in reader.entries(Table::Lacking, &Key::of(vault), after, PAGE)? {
-                if let Some(stripe) = reader.get(Table::Stripes, &Key::of(vault).and(id))? {
+                if let Some(stripe) = needed(reader, vault, &Key::of(vault).and(id))? {
                     lacks.push(Lack {
                         slots: lacking_slots(reader, &state, vault, &stripe)?,
                         stripe,

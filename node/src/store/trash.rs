@@ -1,5 +1,6 @@
 //! The trash. `Stripes` holds exactly the stripes that some commit still claims; one that loses its
 //! last claim waits in `Trash`, where it is served but not repaired, and a new claim brings it back.
+//! While a loan holds it, a version may need it, so it is repaired and handed over like any other.
 
 use std::time::Duration;
 
@@ -75,6 +76,30 @@ fn erasable(from: &impl Read, vault: VaultId) -> Result<u64> {
     Ok(oldest.first().map_or(u64::MAX, |(_, oldest)| *oldest))
 }
 
+/// The stripe at `key`, if it is in the trash and a loan holds it.
+pub(super) fn on_loan(from: &impl Read, vault: VaultId, key: &Key) -> Result<Option<Stripe>> {
+    let Some(trashed) = from.get::<Trashed>(Table::Trash, key)? else {
+        return Ok(None);
+    };
+    Ok((trashed.generation > erasable(from, vault)?).then_some(trashed.stripe))
+}
+
+/// Works out anew what is lacking of the stripes in the trash.
+pub(super) fn review_all(writer: &Writer, state: &mut VaultState, vault: VaultId) -> Result<()> {
+    let mut after = None;
+    loop {
+        let page: Vec<(_, Trashed)> =
+            writer.entries(Table::Trash, &Key::of(vault), after.as_deref(), PAGE)?;
+        for (_, trashed) in &page {
+            review(writer, state, vault, trashed.stripe.id())?;
+        }
+        after = page.into_iter().next_back().map(|(key, _)| key);
+        if after.is_none() {
+            return Ok(());
+        }
+    }
+}
+
 /// Takes in the claims, releases and loans of a commit whose own stripes are entered already.
 pub(super) fn add_claims(
     writer: &Writer,
@@ -105,6 +130,7 @@ pub(super) fn add_claims(
     if commit.opens_generation() {
         state.trash.pruning = (!commit.checkpoint).then(Timestamp::now);
     }
+    let limit = erasable(writer, vault)?;
     if claims.borrows {
         let key = loan_key(vault, record.id, commit);
         writer.put(Table::Loans, &key, &commit.generation())?;
@@ -117,6 +143,9 @@ pub(super) fn add_claims(
         if let Some(commit) = borrower.commit() {
             writer.remove(Table::Loans, &loan_key(vault, *id, commit))?;
         }
+    }
+    if erasable(writer, vault)? != limit {
+        review_all(writer, state, vault)?;
     }
     if let Some(stored_before) = claims.sweep {
         let pending = state.trash.sweep.map(|sweep| sweep.stored_before);

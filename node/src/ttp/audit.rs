@@ -97,7 +97,7 @@ impl Ttp {
         );
         let mut in_doubt = false;
         for Examined {
-            finding, repaired, ..
+            finding, status, ..
         } in examined
         {
             let (id, outcome, now) = (finding.id, finding.outcome, Timestamp::now());
@@ -107,6 +107,13 @@ impl Ttp {
             let Some(store) = store.filter(|store| banned != Some(*store)) else {
                 continue;
             };
+            // A full node cannot rebuild. If it owns up, its slot is moved once another has room.
+            let is_shunned = self.presence.lock().banned.contains(&id);
+            if outcome == Outcome::Lacking && status.lacking > 0 && self.is_full(id) && !is_shunned
+            {
+                strikes.pardon(id, vault);
+                continue;
+            }
             if let Some(reason) = &finding.reason {
                 tracing::warn!(?vault, node = ?id, "failed an audit: {reason}");
                 in_doubt = true;
@@ -120,14 +127,14 @@ impl Ttp {
                     let sound = group.slots.iter().filter(|slot| passed(slot.holder.node));
                     sound.count() < placement.code().data()
                 }) {
-                    strikes.retain(|other, of| (other, of) != (id, vault));
+                    strikes.pardon(id, vault);
                     continue;
                 }
             }
             let seen = Observation {
                 outcome,
                 blocks: finding.blocks,
-                repaired: *repaired,
+                repaired: status.repair_written_in_all,
             };
             if let Some(out) = strikes.observe((id, vault), seen, clock, grace) {
                 tracing::warn!(?vault, node = ?id, "struck out for failing audits");

@@ -22,7 +22,7 @@ pub struct Observation {
     pub outcome: Outcome,
     /// The blocks that it should hold of the vault.
     pub blocks: u64,
-    /// What it says that repair has stored for the vault since it started.
+    /// What it says that repair has stored since it started, for all vaults: they take turns.
     pub repaired: u64,
 }
 
@@ -43,11 +43,19 @@ struct Spell {
     /// The latest failures in a row that rebuilding does not explain.
     inexcusable: u32,
     damaged: bool,
-    last: Observation,
+    repaired: u64,
 }
 
 #[derive(Default)]
-pub struct Strikes(BTreeMap<NodeId, BTreeMap<VaultId, Spell>>);
+pub struct Strikes(BTreeMap<NodeId, BTreeMap<VaultId, Account>>);
+
+/// One node in one vault.
+#[derive(Default)]
+struct Account {
+    /// What it should hold, as of the last audit.
+    blocks: u64,
+    spell: Option<Spell>,
+}
 
 /// The least time between two strikes, given the grace period of a silent node. Audits that come
 /// sooner add none, so that nobody can hurry a node out by reporting it.
@@ -56,12 +64,19 @@ pub fn spacing(grace: Duration) -> Duration {
 }
 
 impl Strikes {
-    /// Forgets the spells that `keep` turns down.
+    /// Forgets the holdings that `keep` turns down.
     pub fn retain(&mut self, keep: impl Fn(NodeId, VaultId) -> bool) {
-        self.0.retain(|node, spells| {
-            spells.retain(|vault, _| keep(*node, *vault));
-            !spells.is_empty()
+        self.0.retain(|node, accounts| {
+            accounts.retain(|vault, _| keep(*node, *vault));
+            !accounts.is_empty()
         });
+    }
+
+    /// Clears the strikes of a node that cannot help what it lacks.
+    pub fn pardon(&mut self, node: NodeId, vault: VaultId) {
+        if let Some(account) = self.0.get_mut(&node).and_then(|all| all.get_mut(&vault)) {
+            account.spell = None;
+        }
     }
 
     /// Takes one audit's result. `now` is on any steady clock.
@@ -72,19 +87,21 @@ impl Strikes {
         now: Duration,
         grace: Duration,
     ) -> Option<StruckOut> {
-        let spells = self.0.entry(node).or_default();
+        let accounts = self.0.entry(node).or_default();
+        let account = accounts.entry(vault).or_default();
+        account.blocks = seen.blocks;
         if seen.outcome == Outcome::Passed {
-            spells.remove(&vault);
+            account.spell = None;
             return None;
         }
-        let spell = spells.entry(vault).or_insert(Spell {
+        let spell = account.spell.get_or_insert(Spell {
             began: now,
             progressed: now,
             struck: now,
             failures: 0,
             inexcusable: 0,
             damaged: false,
-            last: seen,
+            repaired: seen.repaired,
         });
         if spell.failures == 0 || now >= spell.struck + spacing(grace) {
             spell.struck = now;
@@ -96,14 +113,13 @@ impl Strikes {
         }
         spell.damaged |= matches!(seen.outcome, Outcome::Damaged | Outcome::Wrong);
         // The count starts again when the node does.
-        if seen.repaired != std::mem::replace(&mut spell.last, seen).repaired {
+        if seen.repaired != std::mem::replace(&mut spell.repaired, seen.repaired) {
             spell.progressed = now;
         }
-        // A node rebuilds one vault after another, so work on any of them counts for all.
-        let progressed = spells.values().map(|spell| spell.progressed).max()?;
-        let owed: u64 = spells.values().map(|s| s.last.blocks * BLOCK as u64).sum();
-        let (spell, patience) = (spells.get(&vault)?, 2 * grace);
-        let stalled = now >= progressed + patience;
+        // A node rebuilds one vault after another, so this one may have to wait for all the rest.
+        let owed: u64 = accounts.values().map(|a| a.blocks * BLOCK as u64).sum();
+        let (spell, patience) = (accounts.get(&vault)?.spell.as_ref()?, 2 * grace);
+        let stalled = now >= spell.progressed + patience;
         let overdue = now >= spell.began + patience + Duration::from_secs(owed / SLOWEST);
         let blatant = spell.inexcusable >= STRIKES;
         (blatant || spell.failures >= STRIKES && (stalled || overdue)).then_some(StruckOut {
@@ -153,6 +169,23 @@ mod tests {
     fn node_that_rebuilds_nothing_is_out_but_not_blamed_for_what_a_writer_can_cause() {
         assert_eq!(run(10, |_| (Outcome::Lacking, 0)), Some((60, false)));
         assert_eq!(run(10, |_| (Outcome::Damaged, 0)), Some((60, true)));
+    }
+
+    #[test]
+    fn small_vault_waits_for_a_large_one_that_has_not_failed_an_audit_yet() {
+        let mut strikes = Strikes::default();
+        let mut audit = |vault, outcome, blocks, second| {
+            let seen = Observation {
+                outcome,
+                blocks,
+                repaired: second,
+            };
+            let who = (NodeId::default(), VaultId::from_bytes([vault; _]));
+            strikes.observe(who, seen, Duration::from_secs(second), GRACE)
+        };
+        audit(1, Outcome::Passed, 4096, 0);
+        let out = (0..5000).find(|second| audit(2, Outcome::Lacking, 1, *second).is_some());
+        assert_eq!(out, Some(60 + 1024));
     }
 
     #[test]

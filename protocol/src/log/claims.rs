@@ -61,9 +61,12 @@ impl Commit {
         self.height.is_multiple_of(GENERATION)
     }
 
-    /// Whether its height is right for a commit whose highest parent has `height`.
+    /// Whether its height is right for a commit whose highest parent has `height`. A prune's
+    /// checkpoint skips a generation, which a second prune may have opened on top of its notice.
     pub fn follows(&self, height: u64) -> bool {
-        self.height > height && [height + 1, next_generation(height)].contains(&self.height)
+        let next = next_generation(height);
+        let skips = self.checkpoint && self.height == next_generation(next);
+        self.height > height && (skips || [height + 1, next].contains(&self.height))
     }
 
     /// The stripes that it adds, then those that it reuses.

@@ -107,6 +107,8 @@ pub struct VaultStatus {
     /// What repair has fetched and stored for this vault since the node started.
     pub repair_read: u64,
     pub repair_written: u64,
+    /// What it has stored for all vaults, which take turns.
+    pub repair_written_in_all: u64,
     /// The shards that it has ever found damaged.
     pub damaged: u64,
     /// When its last complete scrub began.

@@ -11,11 +11,16 @@ use std::{
 
 use serde_json::Value;
 use shardkeep::{Error, transfer::Progress};
-use shardkeep_protocol::{network::Timers, wire::MemberState};
+use shardkeep_protocol::{
+    log::{Access, Grant, Record, RecordBody, Scope},
+    network::Timers,
+    wire::{MemberState, VaultOp},
+};
 use shardkeep_testnet::Machine;
 
 use crate::{
     edits::{content_of, open, path, stored},
+    former::Former,
     harness::{Net, User, block_on, noise, wait_until},
     versions::{racing, versions},
 };
@@ -149,6 +154,71 @@ fn commit_that_needs_a_trashed_stripe_brings_it_back() {
     assert_eq!(prune(&alice)["stripes"], 0);
     nodes[1].kill().unwrap();
     alice.expect("v:file", &[&bytes[..], b"more"].concat());
+}
+
+#[test]
+fn success_is_reported_only_for_what_will_last() {
+    let net = net_with_trash(3, 3600);
+    let (alice, nodes) = (net.alice_with_vault(2, 1), net.testnet.nodes().unwrap());
+    let log = || alice.json(&["vault", "log", "v"])["commits"].clone();
+    let generation =
+        || block_on(async { open(&alice).await.read_log().await.unwrap().generation() });
+    alice.put("v:file", b"shared");
+    let shared = block_on(async { content_of(&open(&alice).await, "file").await });
+    alice.put("v:file", b"first");
+
+    // A checkpoint outranks a notice that is built on its own notice.
+    assert_eq!(prune(&alice)["stripes"], 1);
+    assert_eq!(generation(), 3);
+
+    // The grant of an owner who raced that prune, and died before claiming anything.
+    let live = alice.status("v")["stripes"].as_u64().unwrap();
+    let to = net.user("bob").id().parse().unwrap();
+    block_on(async {
+        let client = alice.client().await;
+        let placement = client.open("v").await.unwrap().placement();
+        let grant = Grant {
+            to,
+            scope: Scope::File {
+                blocks: [(shared.0[0].piece.stripe.id, 0..1)].into(),
+                memo: Default::default(),
+            },
+            after: BTreeSet::new(),
+            lockbox: Default::default(),
+        };
+        let record = client.keys().signing.sign(&Record {
+            vault: placement.id(),
+            body: RecordBody::Access(Access::Grant(grant)),
+        });
+        for node in placement.holders() {
+            let records = vec![record.clone()];
+            let op = VaultOp::Append { records };
+            client.session().ask(node, &placement, op).await.unwrap();
+        }
+    });
+    prune(&alice);
+    assert_eq!(alice.status("v")["stripes"], live + 1);
+
+    // A rollback outranks a checkpoint that did not know of it, and can itself be undone.
+    let first = log()[0]["id"].clone();
+    alice.put("v:file", b"second");
+    let (second, racer, before) = (log()[0]["id"].clone(), Former::of(&alice), generation());
+    alice.ok(&["vault", "rollback", "v", first.as_str().unwrap(), "--yes"]);
+    assert!(generation() > before && racer.commit_garbage(true).iter().all(Result::is_ok));
+    alice.expect("v:file", b"first");
+    alice.ok(&["vault", "rollback", "v", second.as_str().unwrap(), "--yes"]);
+    alice.expect("v:file", b"second");
+
+    // With nothing to send, a put still needs a write quorum, and adds no commit.
+    fs::write(net.path("local"), "same").unwrap();
+    let put = ["put", "local", "v:same"];
+    alice.ok(&put);
+    let commits = log();
+    nodes[0].kill().unwrap();
+    assert!(alice.fails(&put).contains("read-only"));
+    net.testnet.start(&nodes[..1]).unwrap();
+    alice.ok(&put);
+    assert_eq!(log(), commits);
 }
 
 #[test]

@@ -187,6 +187,34 @@ impl Bench<'_> {
         }
     }
 
+    fn trash_is_repaired_while_a_loan_holds_it(&self) {
+        let (store, vault, none) = (self.store("heir"), self.placement.id(), Claims::default);
+        let stripes = [self.stripe(1, None)];
+        let first = self.commit(&[], false, &stripes, none());
+        let releases = vec![(first.id, vec![stripes[0].id()])];
+        let order = self.commit(&[&first], true, &[], Claims { releases, ..none() });
+        let borrows = true;
+        let racer = self.commit(&[&first], false, &[], Claims { borrows, ..none() });
+        let settles = vec![racer.id];
+        let end = self.commit(&[&racer, &order], false, &[], Claims { settles, ..none() });
+        let lacking = || {
+            let listed = store.lacking(vault, None).unwrap().len();
+            assert_eq!(store.state(vault).lacking, listed as u64);
+            listed
+        };
+        store.adopt(vault, [(0, 0)].into()).unwrap();
+        self.pull(&store, &[&first, &order]);
+        assert_eq!(lacking(), 0);
+        self.pull(&store, &[&racer]);
+        assert_eq!(lacking(), 1);
+        self.stripe(1, Some(&store));
+        assert_eq!(lacking(), 0);
+        store.adopt(vault, [(0, 1)].into()).unwrap();
+        assert_eq!(lacking(), 1);
+        self.pull(&store, &[&end]);
+        assert_eq!(lacking(), 0);
+    }
+
     fn sweep_spares_committed_shards_and_uploads_under_way(&self) {
         let (store, vault) = (self.store("sweep"), self.placement.id());
         let [kept, _] = [1, 2].map(|seed| self.stripe(seed, Some(&store)));
@@ -231,6 +259,7 @@ fn store_erases_only_what_the_owner_released_and_nobody_needs() {
         };
         bench.live_stripes_do_not_depend_on_the_order_of_arrival();
         bench.nothing_is_erased_early_or_while_a_racing_commit_borrows();
+        bench.trash_is_repaired_while_a_loan_holds_it();
         bench.sweep_spares_committed_shards_and_uploads_under_way();
         bench.only_the_owner_orders();
     });

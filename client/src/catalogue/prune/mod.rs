@@ -1,7 +1,7 @@
 //! Giving space back: forgetting old versions, repacking sparse stripes and releasing the rest.
 //!
 //! A prune announces itself, writes a checkpoint that outranks every one that did not know of it,
-//! and only then releases. It reads the log after each of the first two, and stops if another prune
+//! and only then releases. It reads the log around each of the first two, and stops if another prune
 //! has announced itself, so no checkpoint that can still win needs a released stripe. Whatever step
 //! it dies at, nothing is lost and the next prune finishes the work.
 
@@ -113,6 +113,7 @@ impl Vault {
         if dry_run {
             return Ok(pruned);
         }
+        self.rescue(&survey, &pinned).await?;
         let is_held_up = !old_loans(&survey.commits, generation).is_empty();
         if survey.forgotten > 0 || !releases.is_empty() || is_held_up {
             let prune = Prune {
@@ -131,6 +132,37 @@ impl Vault {
             ..Claims::default()
         };
         self.commit_claims(sweep).await.map(|()| pruned)
+    }
+
+    /// Brings back what a version or a file share needs and an earlier prune released: its writer
+    /// raced that prune and died before it could claim it.
+    async fn rescue(&self, survey: &Survey, pinned: &BTreeSet<StripeId>) -> Result<()> {
+        let live = survey.ledger.live();
+        let claim = async |stripes: &BTreeSet<StripeRef>| {
+            let stripes = Vec::from_iter(stripes.iter().copied());
+            self.claim(self.view(), &stripes, Change::default).await
+        };
+        let mut missing: BTreeSet<_> = survey.usage.stripes().into_keys().collect();
+        missing.retain(|stripe| !live.contains_key(&stripe.id));
+        match claim(&missing).await {
+            Err(Error::Erased) => {
+                return Err(Error::corrupt(format!(
+                    "a version of {} whose data is erased; replace or remove it, then prune with --keep 1",
+                    survey.user_of(&missing).cloned().unwrap_or_default()
+                )));
+            }
+            outcome => drop(outcome?),
+        }
+        let commits = survey.commits.values().filter_map(|record| record.commit());
+        let shared = (commits.flat_map(|commit| commit.claimed()))
+            .filter(|stripe| pinned.contains(&stripe.id) && !live.contains_key(&stripe.id))
+            .collect();
+        match claim(&shared).await {
+            Err(Error::Erased) => Err(Error::corrupt(
+                "a file share whose data is erased; share the file again or revoke it, then prune",
+            )),
+            outcome => outcome.map(drop),
+        }
     }
 }
 
@@ -158,12 +190,15 @@ struct Prune<'a> {
 impl Prune<'_> {
     async fn run(mut self, sparse: &BTreeSet<StripeRef>, pruned: &mut Pruned) -> Result<()> {
         let (vault, base) = (self.vault, self.survey.view.clone());
-        self.rescue().await?;
         if base.heads().len() > MAX_PARENTS {
             return Err(Error::invalid(
                 "too many writes are racing; nothing was pruned, so try again",
             ));
         }
+        // With its base in plain sight, a notice that another prune misses is at most one
+        // generation above that prune's own.
+        vault.confirm_log(&base).await?;
+        self.catch_up().await?;
         let height = next_generation(base.height());
         let notice = (vault.commit_at(&base, base.heads(), height, Draft::default())).await?;
         self.own.insert(notice);
@@ -175,33 +210,16 @@ impl Prune<'_> {
         draft.change.root = Some(root);
         let sizes = change.packer.written().await.iter();
         pruned.written = sizes.map(|s| stored_size(vault.code(), s.len)).sum();
+        self.catch_up().await?;
         // What was committed since the survey is not its ancestor, so readers lay that over it.
-        let height = next_generation(height);
+        // It skips the generation that such a notice opens.
+        let height = next_generation(next_generation(height));
         let checkpoint = (vault.commit_at(&vault.view(), vec![notice], height, draft)).await?;
         self.own.insert(checkpoint);
         self.release(generation_of(height), pruned).await
     }
 
-    /// Brings back what a version needs and an earlier prune released: its writer raced that prune
-    /// and died before it could claim it.
-    async fn rescue(&self) -> Result<()> {
-        let live = self.survey.ledger.live();
-        let mut missing: Vec<_> = self.survey.usage.stripes().into_keys().collect();
-        missing.retain(|stripe| !live.contains_key(&stripe.id));
-        let view = self.survey.view.clone();
-        match self.vault.claim(view, &missing, Change::default).await {
-            Err(Error::Erased) => {
-                let path = self.survey.user_of(&missing.into_iter().collect());
-                Err(Error::corrupt(format!(
-                    "a version of {} whose data is erased; replace or remove it, then prune with --keep 1",
-                    path.cloned().unwrap_or_default()
-                )))
-            }
-            outcome => outcome.map(drop),
-        }
-    }
-
-    /// All commits as of now. Fails if another prune has begun since the survey.
+    /// All commits as of now. Fails if another prune or a rollback has begun since the survey.
     async fn catch_up(&self) -> Result<Commits> {
         let (view, known) = (self.vault.read_log().await?, &self.survey.commits);
         let commits = self.vault.history(&view, known).await?;
@@ -209,7 +227,7 @@ impl Prune<'_> {
             .filter(|record| !known.contains_key(&record.id) && !self.own.contains(&record.id));
         if others.any(|record| record.commit().is_some_and(|c| c.opens_generation())) {
             return Err(Error::invalid(
-                "another prune is running; this one has released nothing",
+                "another prune or a rollback ran meanwhile; this one has released nothing",
             ));
         }
         Ok(commits)

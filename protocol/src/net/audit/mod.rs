@@ -37,8 +37,8 @@ pub struct Auditor<'a> {
 
 pub struct Examined {
     pub finding: Finding,
-    /// What the node says that repair has stored for the vault.
-    pub repaired: u64,
+    /// What the node says of itself, if it was asked and answered.
+    pub status: VaultStatus,
     spots: Vec<Spot>,
 }
 
@@ -100,13 +100,12 @@ impl<'a> Auditor<'a> {
             try_join_all(asked.map(|question| self.ask_sum(listing, node, question))).await?;
             self.ask_proof(listing, node, &spots).await
         };
-        let mut repaired = 0;
+        let mut status = VaultStatus::default();
         let verdict = match sample.await.map_err(Fault::from) {
-            Ok(()) => self.settle(listing, node, &mut repaired).await,
+            Ok(()) => self.settle(listing, node, &mut status).await,
             Err(fault) => {
                 if fault.0.is_failure() {
-                    let status = self.status(listing, node, vec![]).await;
-                    repaired = status.map_or(0, |status| status.repair_written);
+                    status = self.status(listing, node, vec![]).await.unwrap_or_default();
                 }
                 Err(fault)
             }
@@ -128,7 +127,7 @@ impl<'a> Auditor<'a> {
         };
         Examined {
             finding,
-            repaired,
+            status,
             spots,
         }
     }
@@ -183,7 +182,12 @@ impl<'a> Auditor<'a> {
     }
 
     /// Fails a node that leaves records out, or knows of more missing than the sample came upon.
-    async fn settle(&self, of: &Listing, node: NodeId, repaired: &mut u64) -> Result<(), Fault> {
+    async fn settle(
+        &self,
+        of: &Listing,
+        node: NodeId,
+        said: &mut VaultStatus,
+    ) -> Result<(), Fault> {
         let mut gap = of.gaps.get(&node).cloned().transpose()?;
         let mut chances = SECOND_CHANCES;
         loop {
@@ -194,7 +198,7 @@ impl<'a> Auditor<'a> {
             let omitted = gap.iter().flat_map(|gap| &gap.records);
             let named = omitted.clone().take(PAGE).copied().collect();
             let status = self.status(of, node, named).await?;
-            *repaired = status.repair_written;
+            *said = status;
             let fault = match (omitted.count(), status.lacking) {
                 (0, 0) if status.current => return Ok(()),
                 (0, 0) => CallError::CatchingUp.into(),
