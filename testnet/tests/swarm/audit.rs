@@ -263,3 +263,30 @@ fn ttp_replaces_a_node_that_does_not_mend_and_spares_one_that_does() {
     assert!(holds(honest));
     alice.expect("v:7", &noise(7, 600_000));
 }
+
+#[test]
+fn full_node_keeps_its_slot_while_no_other_has_room_for_it() {
+    let timers = Timers {
+        audit: Duration::from_secs(1),
+        replace: Duration::from_secs(8),
+        ..Net::steady_timers()
+    };
+    let net = Net::with(4, timers, |_| {});
+    let (alice, full) = (net.alice_with_vault(2, 2), net.machine("n0"));
+    full.kill().unwrap();
+    let cramped = full.configure(|config| config.storage.capacity = Some(ByteSize::kib(1)));
+    cramped.unwrap();
+    net.testnet.start(std::slice::from_ref(&full)).unwrap();
+    net.wait_for_state(&full, MemberState::Full);
+    alice.put("v:file", &noise(1, 100_000));
+
+    let ttp = net.machine("t0");
+    let audits = || ttp.log().matches("audited").count();
+    // They are a second apart or more, and a node that rebuilds nothing is given 16.
+    for _ in 0..20 {
+        let before = audits();
+        wait_until("the TTP audits again", || audits() > before);
+    }
+    assert!(!ttp.log().contains("struck out"));
+    assert_eq!(net.holders(&alice, "v").len(), 4);
+}
