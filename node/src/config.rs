@@ -146,6 +146,11 @@ mod tests {
             error.contains("line 3") && error.contains("lisen"),
             "{error}"
         );
+        assert!(
+            load(b"[storage]\ncapacity = 'lots'")
+                .unwrap_err()
+                .contains("line 2, `capacity`")
+        );
         assert!(load(b"network = 'n").unwrap_err().contains("line 1"));
         assert!(
             load(&vec![b'#'; 2 << 20])

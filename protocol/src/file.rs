@@ -72,9 +72,16 @@ pub fn read_toml<T: DeserializeOwned>(path: &Path) -> Result<T, FileError> {
             .and_then(|span| text.get(..span.start))
             .unwrap_or_default();
         let line = before.matches('\n').count() + 1;
+        // The line itself is not quoted: a key file given by mistake must not end up in a log.
+        let key = before
+            .lines()
+            .next_back()
+            .and_then(|start| start.split_once('='))
+            .filter(|_| !before.ends_with('\n'));
+        let place = key.map_or(String::new(), |(key, _)| format!(", `{}`", key.trim()));
         FileError::invalid(
             path,
-            format!("line {line}: {}", text::line(error.message())),
+            text::line(&format!("line {line}{place}: {}", error.message())),
         )
     })
 }

@@ -138,7 +138,8 @@ fn explain(refusal: Refusal) -> anyhow::Error {
 }
 
 pub(super) fn read_pcrs(path: &Path) -> Result<Vec<Measurements>> {
-    let text = String::from_utf8_lossy(&read(path)?).into_owned();
+    let text = shardkeep_protocol::text::decode(&read(path)?)
+        .with_context(|| format!("{path:?} is not UTF-8 text"))?;
     let banks = parse_pcrs(&text).with_context(|| format!("cannot use {path:?}"))?;
     Ok(banks.into_values().collect())
 }

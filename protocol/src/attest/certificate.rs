@@ -49,7 +49,8 @@ impl Certificate {
 
     fn pem_blocks(bytes: &[u8]) -> Result<Vec<Certificate>, Flaw> {
         let mut found = Vec::new();
-        for block in Pem::iter_from_buffer(bytes) {
+        let text = crate::text::decode(bytes);
+        for block in Pem::iter_from_buffer(text.as_ref().map_or(bytes, String::as_bytes)) {
             let block = block.map_err(|_| "its PEM encoding is damaged")?;
             if block.label.ends_with("CERTIFICATE") {
                 let first = Self::leading_der(&block.contents).into_iter().next();

@@ -71,7 +71,10 @@ impl PublicKey {
 
     /// Reads an X.509 `SubjectPublicKeyInfo`, as PEM or DER.
     pub fn parse(bytes: &[u8]) -> Result<Self, Refusal> {
-        let pem = Pem::iter_from_buffer(bytes).next().and_then(Result::ok);
+        let text = crate::text::decode(bytes).unwrap_or_default();
+        let pem = Pem::iter_from_buffer(text.as_bytes())
+            .next()
+            .and_then(Result::ok);
         let der = pem.as_ref().map_or(bytes, |pem| &pem.contents);
         SubjectPublicKeyInfo::from_der(der)
             .map_err(|_| "it is not a PEM or DER public key")
