@@ -109,6 +109,10 @@ fn node_leaves_the_ready_list_when_full_gone_or_no_longer_attesting() {
     others.retain(|node| holders.iter().all(|holder| holder.name != node.name));
     others[0].kill().unwrap();
     others[1].tpm().unwrap().stop().unwrap();
+    // Until then the vault could grow onto them.
+    net.wait_for_state(&others[0], MemberState::Down);
+    net.wait_for_state(&others[1], MemberState::Down);
+    assert!(others[1].pid().is_some());
 
     alice.put("v:fits", &noise(1, 5 << 19));
     let refused = alice.run(&["put", "-", "v:too much"], &noise(2, 2 << 20));
@@ -121,9 +125,6 @@ fn node_leaves_the_ready_list_when_full_gone_or_no_longer_attesting() {
     alice.expect("v:fits", &noise(1, 5 << 19));
     alice.ok(&["rm", "v:fits"]);
 
-    net.wait_for_state(&others[0], MemberState::Down);
-    net.wait_for_state(&others[1], MemberState::Down);
-    assert!(others[1].pid().is_some());
     assert!(
         alice
             .fails(&["vault", "create", "w"])
