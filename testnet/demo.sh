@@ -42,7 +42,8 @@ show shardkeep put "$folder" demo:copy
 show shardkeep vault status demo
 
 step "Kill two of its holders"
-mapfile -t holders < <(shardkeep vault status demo | awk '$NF == "healthy" && $2 ~ /^0\./ { print $1 }')
+# A node's id is the only one in the report that its state follows.
+mapfile -t holders < <(shardkeep vault status demo --json | grep -oE '"id":"[0-9a-f]{64}","state"' | cut -c7-14)
 show shardkeep-testnet kill "${holders[0]}" "${holders[1]}"
 
 step "Read it back and compare"

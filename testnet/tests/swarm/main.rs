@@ -6,6 +6,7 @@ mod audit_liars;
 mod catalogue;
 mod chaos;
 mod deletion;
+mod demo;
 mod discovery;
 mod disk;
 mod durability;
