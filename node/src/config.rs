@@ -1,6 +1,9 @@
 //! A node's configuration file. Unknown keys are errors, and relative paths start at the file.
 
-use std::path::{Path, PathBuf};
+use std::{
+    net::{Ipv4Addr, Ipv6Addr},
+    path::{Path, PathBuf},
+};
 
 use bytesize::ByteSize;
 use serde::{Deserialize, Serialize};
@@ -8,7 +11,7 @@ use shardkeep_protocol::{
     file::{self, FileError},
     id::NodeId,
     limits::MAX_ADDRESSES,
-    net::Multiaddr,
+    net::{self, Multiaddr},
 };
 
 use crate::tpm::TpmConfig;
@@ -73,12 +76,12 @@ pub struct TtpConfig {
     pub allow_sha1: bool,
 }
 
-fn every_interface() -> Vec<Multiaddr> {
-    let addresses = ["/ip4/0.0.0.0/tcp/7410", "/ip4/0.0.0.0/udp/7410/quic-v1"];
-    addresses
-        .iter()
-        .filter_map(|address| address.parse().ok())
-        .collect()
+/// The default for TCP and for UDP.
+pub const PORT: u16 = 7410;
+
+pub fn every_interface() -> Vec<Multiaddr> {
+    let wildcards = [Ipv4Addr::UNSPECIFIED.into(), Ipv6Addr::UNSPECIFIED.into()];
+    wildcards.map(|ip| net::addresses_at(ip, PORT)).concat()
 }
 
 impl Config {

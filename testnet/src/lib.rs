@@ -3,6 +3,7 @@
 pub mod chaos;
 pub mod estate;
 pub mod firmware;
+pub mod hosts;
 mod machine;
 mod network;
 mod process;

@@ -2,7 +2,7 @@
 
 use std::{
     fs::{self, OpenOptions},
-    net::{Ipv4Addr, TcpListener, UdpSocket},
+    net::{IpAddr, Ipv4Addr, TcpListener, UdpSocket},
     ops::Range,
     os::unix::fs::FileExt,
     path::{Path, PathBuf},
@@ -12,17 +12,18 @@ use anyhow::{Context, Result, ensure};
 use rand::seq::IndexedRandom;
 use rustix::process::Signal;
 use shardkeep_node::{
-    config::{Config, StorageConfig, TtpConfig},
+    config::{self, Config, StorageConfig, TtpConfig},
     store::{self, Folder},
 };
 use shardkeep_protocol::{
     founding::{NETWORK_FILE, TTP_FOLDER},
     id::NodeId,
-    net::Multiaddr,
+    net::{self, Multiaddr},
 };
 
 use crate::{
     firmware::Firmware,
+    hosts::Host,
     process::{Daemon, lasting},
     swtpm::Swtpm,
     vendor::Vendor,
@@ -79,18 +80,27 @@ impl Machine {
             .ok()
     }
 
+    /// Puts it on `host` from its next boot on, where it listens as a node does by default. The
+    /// network file gives the address `listed` for it.
+    pub fn place(&self, host: &Host, listed: Option<IpAddr>) -> Result<()> {
+        let listed = listed.map(|ip| ip.to_string()).unwrap_or_default();
+        let place = format!("{} {listed}", host.namespace());
+        Ok(fs::write(self.dir.join("host"), place)?)
+    }
+
+    fn host(&self) -> Option<(Host, Option<IpAddr>)> {
+        let place = fs::read_to_string(self.dir.join("host")).ok()?;
+        let (namespace, listed) = place.split_once(' ')?;
+        Some((Host::named(namespace), listed.parse().ok()))
+    }
+
     pub fn addresses(&self) -> Vec<Multiaddr> {
-        let both = |port| {
-            [
-                format!("/ip4/127.0.0.1/tcp/{port}"),
-                format!("/ip4/127.0.0.1/udp/{port}/quic-v1"),
-            ]
+        let place = match self.host() {
+            Some((_, listed)) => listed.map(|ip| (ip, config::PORT)),
+            None => self.port().map(|port| (Ipv4Addr::LOCALHOST.into(), port)),
         };
-        self.port()
-            .into_iter()
-            .flat_map(both)
-            .filter_map(|address| address.parse().ok())
-            .collect()
+        let both = place.map(|(ip, port)| net::addresses_at(ip, port));
+        both.into_iter().flatten().collect()
     }
 
     /// Keeps its port if that is free, and otherwise takes one that is not among `taken`.
@@ -136,6 +146,20 @@ impl Machine {
 
     /// Powers it on: the firmware measures the boot into the TPM, and the daemon starts.
     pub(crate) fn boot(&self, vendor: &Vendor, firmware: &Firmware, program: &Path) -> Result<()> {
+        let boot = |listen| self.boot_here(listen, vendor, firmware, program);
+        match self.host() {
+            Some((host, _)) => host.enter(|| boot(config::every_interface())),
+            None => boot(self.addresses()),
+        }
+    }
+
+    fn boot_here(
+        &self,
+        listen: Vec<Multiaddr>,
+        vendor: &Vendor,
+        firmware: &Firmware,
+        program: &Path,
+    ) -> Result<()> {
         if !self.dir.join(CONFIG).exists() || !self.data_dir().exists() {
             Folder::mark(&self.data_dir())?;
         }
@@ -145,7 +169,7 @@ impl Machine {
             firmware.boot(&tpm)?;
             tpm_config = tpm.config()?;
         }
-        self.configure(|config| (config.listen, config.tpm) = (self.addresses(), tpm_config))?;
+        self.configure(|config| (config.listen, config.tpm) = (listen, tpm_config))?;
         let node = |action| {
             let mut command = lasting(program);
             command

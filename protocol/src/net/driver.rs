@@ -6,8 +6,7 @@ use futures::StreamExt;
 use libp2p::{
     Multiaddr, Swarm, connection_limits,
     core::upgrade::Version,
-    gossipsub::{self, IdentTopic, MessageAcceptance},
-    mdns,
+    gossipsub, mdns,
     multiaddr::Protocol,
     swarm::{
         self, ConnectionId, DialError, NetworkBehaviour, SwarmEvent, behaviour::toggle::Toggle,
@@ -20,9 +19,9 @@ use super::{
     behaviour::{Event, Streams},
     connection::Connection,
     endpoint::{NetError, Options, Shared, Verdict},
-    transport,
+    gossip, transport,
 };
-use crate::{limits::MAX_GOSSIP, signed::SigningKey};
+use crate::signed::SigningKey;
 
 const IDLE: Duration = Duration::from_secs(90);
 const MAX_INBOUND: u32 = 900;
@@ -33,7 +32,7 @@ const MAX_DISCOVERED: usize = 256;
 struct Behaviour {
     limits: connection_limits::Behaviour,
     streams: Streams,
-    gossip: Toggle<gossipsub::Behaviour>,
+    gossip: Toggle<gossip::Behaviour>,
     mdns: Toggle<mdns::tokio::Behaviour>,
 }
 
@@ -47,7 +46,6 @@ pub(super) enum Command {
 pub(super) struct Driver {
     swarm: Swarm<Behaviour>,
     shared: Arc<Shared>,
-    topic: IdentTopic,
     dials: HashMap<ConnectionId, Dialled>,
 }
 
@@ -59,10 +57,6 @@ impl Driver {
     ) -> io::Result<Self> {
         let identity = transport::keypair(key);
         let peer = identity.public().to_peer_id();
-        let topic = IdentTopic::new(format!(
-            "shardkeep/1/{}",
-            options.gossip.unwrap_or_default()
-        ));
         let limits = connection_limits::ConnectionLimits::default()
             .with_max_pending_incoming(Some(MAX_INBOUND))
             .with_max_established_incoming(Some(MAX_INBOUND))
@@ -73,7 +67,11 @@ impl Driver {
         let behaviour = Behaviour {
             limits: connection_limits::Behaviour::new(limits),
             streams: Streams::new(shared.inbox.clone()),
-            gossip: options.gossip.map(|_| gossip(&topic)).transpose()?.into(),
+            gossip: options
+                .gossip
+                .map(|network| gossip::join(network, shared.tally.clone()))
+                .transpose()?
+                .into(),
             mdns: mdns.transpose()?.into(),
         };
         let config = swarm::Config::with_tokio_executor()
@@ -92,7 +90,6 @@ impl Driver {
         Ok(Self {
             swarm,
             shared,
-            topic,
             dials: HashMap::new(),
         })
     }
@@ -123,9 +120,9 @@ impl Driver {
                 }
             }
             Command::Publish(message) => {
-                // With nobody to tell it fails, and those who come later pull what they missed.
                 if let Some(gossip) = self.swarm.behaviour_mut().gossip.as_mut() {
-                    let _ = gossip.publish(self.topic.clone(), message);
+                    let bytes = gossip::publish(gossip, message) as u64;
+                    self.shared.tally.count(|n| n.gossip_bytes_out += bytes);
                 }
             }
         }
@@ -173,19 +170,21 @@ impl Driver {
                 message,
             })) => {
                 let service = self.shared.inbox.service.get();
-                let acceptance = match service.map(|service| service.heard(&message.data)) {
-                    Some(Verdict::New) => MessageAcceptance::Accept,
-                    Some(Verdict::Invalid) => MessageAcceptance::Reject,
-                    Some(Verdict::Old) | None => MessageAcceptance::Ignore,
-                };
+                let verdict = service.map_or(Verdict::Old, |service| service.heard(&message.data));
                 if let Some(gossip) = self.swarm.behaviour_mut().gossip.as_mut() {
-                    gossip.report_message_validation_result(
-                        &message_id,
-                        &propagation_source,
-                        acceptance,
-                    );
+                    let copies = gossip::settle(gossip, &message_id, &propagation_source, verdict);
+                    let bytes = (copies * message.data.len()) as u64;
+                    self.shared.tally.count(|n| n.gossip_bytes_out += bytes);
                 }
             }
+            SwarmEvent::ConnectionEstablished { .. } => {
+                self.shared.tally.count(|n| n.connections += 1)
+            }
+            SwarmEvent::ConnectionClosed { .. } => self.shared.tally.count(|n| n.connections -= 1),
+            SwarmEvent::IncomingConnectionError {
+                error: swarm::ListenError::Denied { .. },
+                ..
+            } => self.shared.tally.count(|n| n.refused += 1),
             SwarmEvent::Behaviour(BehaviourEvent::Mdns(mdns::Event::Discovered(found))) => {
                 self.shared.discovered.send_modify(|known| {
                     for (_, address) in found {
@@ -203,21 +202,6 @@ impl Driver {
             _ => {}
         }
     }
-}
-
-/// News carries its own signatures, so gossipsub adds none. Nothing is forwarded unchecked.
-fn gossip(topic: &IdentTopic) -> io::Result<gossipsub::Behaviour> {
-    let config = gossipsub::ConfigBuilder::default()
-        .validation_mode(gossipsub::ValidationMode::Anonymous)
-        .validate_messages()
-        .message_id_fn(|message| blake3::hash(&message.data).as_bytes()[..20].into())
-        .max_transmit_size(MAX_GOSSIP)
-        .build()
-        .map_err(io::Error::other)?;
-    let mut gossip = gossipsub::Behaviour::new(gossipsub::MessageAuthenticity::Anonymous, config)
-        .map_err(io::Error::other)?;
-    gossip.subscribe(topic).map_err(io::Error::other)?;
-    Ok(gossip)
 }
 
 /// libp2p shares TCP ports, so two nodes on one port would each get half of the callers.

@@ -16,6 +16,7 @@ use tokio::{
 
 use super::{
     connection::Connection,
+    counters::{Counters, Tally},
     driver::{Command, Driver},
     frame::{Frame, FrameError},
     inbox::Inbox,
@@ -89,6 +90,7 @@ type Dial = future::Shared<BoxFuture<'static, Result<Connection, NetError>>>;
 /// What the endpoint and its driver both see.
 pub(super) struct Shared {
     pub(super) inbox: Arc<Inbox>,
+    pub(super) tally: Tally,
     pub(super) listening: watch::Sender<Vec<Multiaddr>>,
     pub(super) discovered: watch::Sender<Vec<Multiaddr>>,
     connections: Mutex<HashMap<PeerKey, Connection>>,
@@ -117,6 +119,7 @@ impl Endpoint {
         let key = SigningKey::random();
         let shared = Arc::new(Shared {
             inbox: Arc::new(Inbox::new()),
+            tally: Tally::default(),
             listening: watch::Sender::default(),
             discovered: watch::Sender::default(),
             connections: Mutex::default(),
@@ -142,6 +145,10 @@ impl Endpoint {
     /// Starts answering requests and gossip. Only the first call has an effect.
     pub fn serve(&self, service: Arc<dyn Service>) {
         let _ = self.shared.inbox.service.set(service);
+    }
+
+    pub fn counters(&self) -> Counters {
+        self.shared.tally.read()
     }
 
     pub fn listening(&self) -> watch::Receiver<Vec<Multiaddr>> {

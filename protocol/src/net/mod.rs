@@ -1,14 +1,17 @@
 //! The network, from the bottom up: libp2p transports, framed streams, signed calls, and a session
 //! that knows the swarm and can read a stripe from it. This is the only impure part of the crate.
 
+mod address;
 pub mod audit;
 mod behaviour;
 mod caller;
 mod connection;
+mod counters;
 mod driver;
 mod endpoint;
 mod frame;
 mod gather;
+mod gossip;
 mod health;
 mod inbox;
 mod motion;
@@ -20,8 +23,10 @@ mod transport;
 pub use libp2p::Multiaddr;
 
 pub use self::{
+    address::addresses_at,
     caller::{CallError, Caller, Unreachable},
     connection::Connection,
+    counters::Counters,
     endpoint::{Endpoint, NetError, Options, Service, Verdict},
     frame::{Frame, FrameError},
     gather::{Faults, Shortfall},

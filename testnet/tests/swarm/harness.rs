@@ -114,6 +114,14 @@ impl Net {
 
     /// `prepare` sees each storage node before its first boot.
     pub fn with(nodes: usize, timers: Timers, prepare: impl FnMut(&Machine)) -> Self {
+        let net = Self::laid_out(nodes, timers);
+        net.testnet.nodes().unwrap().iter().for_each(prepare);
+        net.testnet.up(nodes).unwrap();
+        net
+    }
+
+    /// A testnet of which nothing runs yet.
+    pub fn laid_out(nodes: usize, timers: Timers) -> Self {
         let scratch = tempfile::tempdir().unwrap();
         let testnet = Testnet::create(
             &scratch.path().join("net"),
@@ -124,8 +132,6 @@ impl Net {
         let net = Self { testnet, scratch };
         let machines: Vec<_> = (0..nodes).map(|_| net.testnet.install().unwrap()).collect();
         install_tpms(&net.testnet, &machines);
-        machines.iter().for_each(prepare);
-        net.testnet.up(nodes).unwrap();
         net
     }
 

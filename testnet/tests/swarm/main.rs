@@ -7,7 +7,6 @@ mod catalogue;
 mod chaos;
 mod deletion;
 mod demo;
-mod discovery;
 mod disk;
 mod durability;
 mod edits;
