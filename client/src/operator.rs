@@ -11,7 +11,7 @@ use shardkeep_protocol::{
     network::NetworkFile,
     policy::Terms,
     user::UserKeys,
-    wire::{Drained, MemberReport, Moves, Order, TtpOp, TtpReply},
+    wire::{Drained, Inspection, MemberReport, Moves, Order, ProfileReport, TtpOp, TtpReply},
 };
 
 use crate::{Error, Result, client::Link};
@@ -40,6 +40,33 @@ impl Operator {
 
     pub async fn approve(&self, profile: Profile) -> Result<()> {
         self.order(Order::Approve(profile)).await.map(drop)
+    }
+
+    /// Without `force`, it fails while some node has no other profile.
+    pub async fn withdraw(&self, profile: String, force: bool) -> Result<()> {
+        self.order(Order::Withdraw { profile, force })
+            .await
+            .map(drop)
+    }
+
+    pub async fn profiles(&self) -> Result<Vec<ProfileReport>> {
+        match self.order(Order::Profiles).await? {
+            TtpReply::Profiles(profiles) => Ok(profiles),
+            _ => Err(Error::ttp(CallError::WRONG_REPLY)),
+        }
+    }
+
+    /// What a refused machine showed at its latest attempt.
+    pub async fn inspect(&self, node: NodeId) -> Result<Inspection> {
+        match self.order(Order::Inspect { node }).await? {
+            TtpReply::Inspection(inspection) => Ok(*inspection),
+            _ => Err(Error::ttp(CallError::WRONG_REPLY)),
+        }
+    }
+
+    /// Bans a node, or lifts its ban.
+    pub async fn ban(&self, node: NodeId, banned: bool) -> Result<()> {
+        self.order(Order::Ban { node, banned }).await.map(drop)
     }
 
     pub async fn set_terms(&self, node: NodeId, terms: Terms) -> Result<()> {

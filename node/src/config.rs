@@ -113,7 +113,7 @@ impl Config {
             .intermediates
             .iter_mut()
             .chain(&mut tpm.ek_certificate)
-            .chain([&mut tpm.event_log]);
+            .chain([&mut tpm.event_log, &mut tpm.ima_log]);
         for relative in [network, data_dir].into_iter().chain(of_ttp).chain(of_tpm) {
             *relative = path.with_file_name("").join(&relative);
         }

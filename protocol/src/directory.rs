@@ -279,7 +279,8 @@ impl Directory {
             .certificate
             .as_ref()
             .map(|certificate| certificate.serial);
-        if self.latest.get(&Subject::Eviction(node)).copied() > certified {
+        let voids = |subject| self.latest.get(&subject).copied() > certified;
+        if voids(Subject::Eviction(node)) || voids(Subject::Ban(node)) {
             return Err(NotMember::Evicted);
         }
         Ok(peer.clone())
@@ -325,12 +326,13 @@ impl Directory {
             .map(|fact| News::Fact(fact.signed().clone()))
     }
 
-    /// The advert of `node` and its eviction and terms, if any.
+    /// The advert of `node` and its eviction, ban and terms, if any.
     pub fn news_of_node(&self, node: NodeId) -> impl Iterator<Item = News> {
         let advert = self.nodes.get(&node).map(|peer| advert(peer));
         advert
             .into_iter()
             .chain(self.news_of(Subject::Eviction(node)))
+            .chain(self.news_of(Subject::Ban(node)))
             .chain(self.news_of(Subject::Terms(node)))
     }
 

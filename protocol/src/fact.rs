@@ -4,6 +4,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::{
+    attest::Profile,
     id::{NodeId, UserId, VaultId},
     log::Record,
     placement::{Descriptor, Placement},
@@ -63,6 +64,17 @@ pub enum FactBody {
         user: UserId,
         quota: Option<Quota>,
     },
+    /// The operator approved this profile, or withdrew the one of that name. It may be too large to
+    /// gossip, and is then only pulled.
+    Profile {
+        name: String,
+        profile: Option<Profile>,
+    },
+    /// The operator banned this node, or lifted its ban. Either voids its earlier certificates.
+    Ban {
+        node: NodeId,
+        banned: bool,
+    },
 }
 
 /// What a fact is about. A later fact on the same subject replaces an earlier one.
@@ -75,6 +87,9 @@ pub enum Subject {
     Invitation(UserId, VaultId),
     Terms(NodeId),
     Quota(UserId),
+    /// The hash of its name.
+    Profile([u8; 32]),
+    Ban(NodeId),
 }
 
 impl FactBody {
@@ -88,6 +103,10 @@ impl FactBody {
             Self::Invitation { user, vault } => Subject::Invitation(*user, *vault),
             Self::Terms { node, .. } => Subject::Terms(*node),
             Self::Quota { user, .. } => Subject::Quota(*user),
+            Self::Profile { name, .. } => {
+                Subject::Profile(*blake3::hash(name.as_bytes()).as_bytes())
+            }
+            Self::Ban { node, .. } => Subject::Ban(*node),
         }
     }
 }

@@ -1,4 +1,4 @@
-//! The operator's commands on nodes: `node set`, `node drain` and `rebalance`.
+//! The operator's commands on nodes: `node set`, `node drain`, `node ban` and `rebalance`.
 
 use std::time::Duration;
 
@@ -14,13 +14,14 @@ use shardkeep_protocol::{
 };
 
 use super::{
+    enrolment,
     operator::{Office, pick},
     output::{self, counted},
 };
 
 #[derive(Subcommand)]
 pub enum Command {
-    /// Operator: give nodes zones and tiers, and drain them
+    /// Operator: give nodes zones and tiers, and drain or ban them
     #[command(subcommand)]
     Node(NodeCommand),
     /// Operator: move slots from fuller nodes to emptier ones
@@ -62,6 +63,22 @@ pub enum NodeCommand {
         #[command(flatten)]
         office: Office,
     },
+    /// Evict a node at once, and refuse it whatever it boots
+    #[command(after_help = "Example:\n  shardkeep node ban 3fa9c1d2 --operator mynet")]
+    Ban {
+        /// Its id, or the start of it
+        node: String,
+        #[command(flatten)]
+        office: Office,
+    },
+    /// Let a banned node attest again
+    #[command(after_help = "Example:\n  shardkeep node unban 3fa9c1d2 --operator mynet")]
+    Unban {
+        /// Its id, or the start of it
+        node: String,
+        #[command(flatten)]
+        office: Office,
+    },
 }
 
 pub async fn run(command: Command, json: bool) -> Result<()> {
@@ -86,6 +103,12 @@ pub async fn run(command: Command, json: bool) -> Result<()> {
                 return output::either(json, &json!({ "draining": false }), text);
             }
             watch_drain(&operator, node, !no_wait, json).await
+        }
+        Command::Node(NodeCommand::Ban { node, office }) => {
+            enrolment::ban(&office.connect().await?, &node, true, json).await
+        }
+        Command::Node(NodeCommand::Unban { node, office }) => {
+            enrolment::ban(&office.connect().await?, &node, false, json).await
         }
         Command::Rebalance(office) => {
             let operator = office.connect().await?;

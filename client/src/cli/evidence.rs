@@ -1,17 +1,23 @@
 //! `shardkeep evidence`: the TTP's own checks, run offline on files from a machine.
 
-use std::collections::BTreeMap;
 use std::fs::File;
-use std::io::{self, Read, Write};
+use std::io::Read;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
+use bytesize::ByteSize;
 use clap::{Args, Subcommand};
+use serde_json::{Value, json};
 use shardkeep_protocol::attest::{
-    Bank, Certificate, MAX_EVENT_LOG, Measurements, PcrValue, PublicKey, Quote, Refusal, Replay,
-    Trust,
+    self, AllowList, Bank, Certificate, IMA_PCR, ImaFault, Inventory, ListError, MAX_EVENT_LOG,
+    MAX_IMA_LOG, MeasuredFile, Measurements, PublicKey, Quote, Refusal, Replay, Trust,
 };
-use shardkeep_protocol::time::Timestamp;
+use shardkeep_protocol::{text, time::Timestamp};
+
+use super::output;
+
+/// The longest allow-list, with long names and in UTF-16.
+const MAX_LIST_FILE: usize = 32 << 20;
 
 #[derive(Debug, Subcommand)]
 pub enum Command {
@@ -28,6 +34,11 @@ pub enum Command {
     /// Check that an EK certificate chains to a vendor's root, and print its node id
     #[command(after_help = "Example:\n  shardkeep evidence ek ek.der --roots vendors/")]
     Ek(EkArgs),
+    /// Check a kernel's IMA log against PCR values, and print its files as an allow-list
+    #[command(
+        after_help = "Example:\n  shardkeep evidence ima /sys/kernel/security/ima/binary_runtime_measurements \\\n      --pcrs pcrs.txt --allow-list image.sha256"
+    )]
+    Ima(ImaArgs),
 }
 
 #[derive(Debug, Args)]
@@ -74,20 +85,42 @@ pub struct EkArgs {
     allow_sha1: bool,
 }
 
-pub fn run(command: Command) -> Result<()> {
+#[derive(Debug, Args)]
+pub struct ImaArgs {
+    /// The binary IMA log, copied after the PCRs were read
+    log: PathBuf,
+    /// The values of PCRs 0 to 10 (lines of BANK INDEX HEX)
+    #[arg(long, value_name = "FILE")]
+    pcrs: PathBuf,
+    /// Fail unless every file is in this output of sha256sum; repeat it for more
+    #[arg(long, value_name = "FILE")]
+    allow_list: Vec<PathBuf>,
+    /// Accept violations, each of which hides what one file held
+    #[arg(long, requires = "allow_list")]
+    allow_violations: bool,
+    /// Accept SHA-1 in the bank, the entries' hashes or the files' digests
+    #[arg(long)]
+    allow_sha1: bool,
+}
+
+pub fn run(command: Command, json: bool) -> Result<()> {
     match command {
-        Command::Replay(args) => replay(&args),
-        Command::Quote(args) => quote(&args),
-        Command::Ek(args) => ek(&args),
+        Command::Replay(args) => replay(&args, json),
+        Command::Quote(args) => quote(&args, json),
+        Command::Ek(args) => ek(&args, json),
+        Command::Ima(args) => ima(&args, json),
     }
 }
 
-fn replay(args: &ReplayArgs) -> Result<()> {
+fn replay(args: &ReplayArgs, json: bool) -> Result<()> {
     let replay = parse(&args.log, Replay::of)?;
-    let mut out = io::stdout().lock();
-    for Measurements { bank, pcrs } in replay.banks() {
-        for (pcr, value) in pcrs {
-            writeln!(out, "{bank} {pcr} {value}")?;
+    if json {
+        output::json(&json!({ "banks": replay.banks().collect::<Vec<_>>() }))?;
+    } else {
+        for Measurements { bank, pcrs } in replay.banks() {
+            for (pcr, value) in pcrs {
+                output::line(format!("{bank} {pcr} {value}"))?;
+            }
         }
     }
     let expected = args.pcrs.as_deref().map(read_pcrs).transpose()?;
@@ -98,17 +131,17 @@ fn replay(args: &ReplayArgs) -> Result<()> {
     Ok(())
 }
 
-fn quote(args: &QuoteArgs) -> Result<()> {
+fn quote(args: &QuoteArgs, json: bool) -> Result<()> {
     let ak = parse(&args.ak, PublicKey::parse)?;
     let (attest, signature) = (read(&args.attest)?, read(&args.signature)?);
     let (nonce, pcrs) = (read(&args.nonce)?, read_pcrs(&args.pcrs)?);
     let quote = Quote::verify(&ak, &attest, &signature, args.allow_sha1).map_err(explain)?;
     quote.check_nonce(&nonce)?;
     quote.check_pcrs(&pcrs)?;
-    Ok(writeln!(io::stdout(), "the quote is valid")?)
+    output::either(json, &json!({ "banks": pcrs }), "the quote is valid")
 }
 
-fn ek(args: &EkArgs) -> Result<()> {
+fn ek(args: &EkArgs, json: bool) -> Result<()> {
     let chain = parse(&args.certificate, Certificate::parse_all)?;
     let (certificate, intermediates) = chain.split_first().context("there is no certificate")?;
     let trust = Trust {
@@ -124,10 +157,53 @@ fn ek(args: &EkArgs) -> Result<()> {
         .check_chain(certificate, intermediates, Timestamp::now())
         .map_err(explain)?;
     let id = certificate.public_key()?.node_id();
-    Ok(writeln!(
-        io::stdout(),
-        "the certificate chains to a trusted root; its node id is {id}"
-    )?)
+    let text = format!("the certificate chains to a trusted root; its node id is {id}");
+    output::either(json, &json!({ "id": id }), text)
+}
+
+fn ima(args: &ImaArgs, json: bool) -> Result<()> {
+    let (quoted, listed) = (read_pcrs(&args.pcrs)?, read_digests(&args.allow_list)?);
+    let shown = quoted.iter().find(|all| all.pcrs.contains_key(&IMA_PCR));
+    let shown = shown.with_context(|| format!("{:?} does not give PCR 10", args.pcrs))?;
+    let explain = |fault| match fault {
+        ImaFault::NoLog => anyhow!("{:?} is empty", args.log),
+        ImaFault::Sha1 => anyhow!("{fault}, or accept it with --allow-sha1"),
+        ImaFault::Violations(_) => anyhow!("{fault}; --allow-violations accepts them"),
+        _ => fault.into(),
+    };
+    let log = read_past(&args.log, MAX_IMA_LOG)?;
+    let inventory = Inventory::of(&log, &quoted, shown.bank, args.allow_sha1).map_err(explain)?;
+    let violations = inventory.violations.iter().map(|name| text::escape(name));
+    if json {
+        output::json(&json!({
+            "files": inventory.files.iter().map(file_json).collect::<Vec<_>>(),
+            "violations": violations.collect::<Vec<_>>(),
+        }))?;
+    } else {
+        let violations = violations.map(|name| format!("# violation: {name}"));
+        let mut lines = inventory.files.iter().map(file_line).chain(violations);
+        lines.try_for_each(output::line)?;
+    }
+    if !listed.is_empty() {
+        let digests = listed.iter().map(|(hash, digest)| (*hash, &digest[..]));
+        let allowed = AllowList::new(digests, args.allow_violations)?;
+        inventory.check(&allowed).map_err(explain)?;
+    }
+    Ok(())
+}
+
+/// A line of an allow-list.
+pub(super) fn file_line(file: &MeasuredFile) -> String {
+    format!(
+        "{}  {}",
+        hex::encode(&file.digest),
+        text::escape(&file.name)
+    )
+}
+
+pub(super) fn file_json(file: &MeasuredFile) -> Value {
+    let (digest, name) = (hex::encode(&file.digest), text::escape(&file.name));
+    json!({ "hash": file.hash, "digest": digest, "name": name })
 }
 
 fn explain(refusal: Refusal) -> anyhow::Error {
@@ -138,90 +214,46 @@ fn explain(refusal: Refusal) -> anyhow::Error {
 }
 
 pub(super) fn read_pcrs(path: &Path) -> Result<Vec<Measurements>> {
-    let text = shardkeep_protocol::text::decode(&read(path)?)
-        .with_context(|| format!("{path:?} is not UTF-8 text"))?;
-    let banks = parse_pcrs(&text).with_context(|| format!("cannot use {path:?}"))?;
-    Ok(banks.into_values().collect())
+    read_list(path, attest::parse_pcrs)
 }
 
-fn parse_pcrs(text: &str) -> Result<BTreeMap<Bank, Measurements>> {
-    let mut banks = BTreeMap::new();
-    for (number, line) in (1..).zip(text.trim_start_matches('\u{feff}').lines()) {
-        if line.trim().is_empty() {
-            continue;
-        }
-        let (bank, pcr, value) = parse_pcr(line).with_context(|| format!("line {number}"))?;
-        let measurements = banks.entry(bank).or_insert_with(|| Measurements::new(bank));
-        if measurements.pcrs.insert(pcr, value).is_some() {
-            bail!("line {number}: {bank} PCR {pcr} is listed twice");
-        }
-    }
-    ensure!(!banks.is_empty(), "it lists no PCRs");
-    Ok(banks)
+pub(super) fn read_digests(paths: &[PathBuf]) -> Result<Vec<(Bank, Vec<u8>)>> {
+    let lists = paths
+        .iter()
+        .map(|path| read_list(path, attest::parse_digests));
+    Ok(lists.collect::<Result<Vec<_>>>()?.concat())
 }
 
-fn parse_pcr(line: &str) -> Result<(Bank, u8, PcrValue)> {
-    let [bank, pcr, value] = line.split_whitespace().collect::<Vec<_>>()[..] else {
-        bail!("expected BANK INDEX HEX, such as: sha256 7 ab12...");
-    };
-    let bank: Bank = bank.parse().map_err(anyhow::Error::msg)?;
-    let pcr = pcr
-        .parse()
-        .ok()
-        .context("the index is not a PCR's number")?;
-    let value = hex::decode(value)
-        .ok()
-        .filter(|value| value.len() == bank.size());
-    let value = value
-        .with_context(|| format!("a {bank} value has {} hexadecimal digits", 2 * bank.size()))?;
-    Ok((bank, pcr, PcrValue(value)))
+fn read_list<T>(path: &Path, parser: fn(&str) -> Result<T, ListError>) -> Result<T> {
+    let bytes = read_within(path, MAX_LIST_FILE)?;
+    // Only names and comments can be in another encoding, and neither is used.
+    let text =
+        text::decode(&bytes).or_else(|| text::decode(String::from_utf8_lossy(&bytes).as_bytes()));
+    let text = text.with_context(|| format!("{path:?} is not text; save it as UTF-8"))?;
+    parser(&text).with_context(|| format!("cannot use {path:?}"))
 }
 
 fn parse<T>(path: &Path, parser: impl FnOnce(&[u8]) -> Result<T, Refusal>) -> Result<T> {
     parser(&read(path)?).with_context(|| format!("cannot use {path:?}"))
 }
 
-/// No piece of evidence is larger than an event log.
+/// No piece of a boot's evidence is larger than an event log.
 fn read(path: &Path) -> Result<Vec<u8>> {
-    let mut bytes = Vec::new();
-    File::open(path)
-        .and_then(|file| file.take(MAX_EVENT_LOG as u64 + 1).read_to_end(&mut bytes))
-        .with_context(|| format!("cannot read {path:?}"))?;
-    ensure!(
-        bytes.len() <= MAX_EVENT_LOG,
-        "{path:?} is larger than 1 MiB"
-    );
+    read_within(path, MAX_EVENT_LOG)
+}
+
+fn read_within(path: &Path, limit: usize) -> Result<Vec<u8>> {
+    let bytes = read_past(path, limit)?;
+    let most = ByteSize(limit as u64);
+    ensure!(bytes.len() <= limit, "{path:?} is larger than {most}");
     Ok(bytes)
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn pcr_list_may_have_a_byte_order_mark_crlf_and_capitals() {
-        let text = format!("\u{feff}SHA1  7 {}\r\n\r\n", "AB".repeat(20));
-        assert_eq!(
-            parse_pcrs(&text).unwrap()[&Bank::Sha1].pcrs[&7],
-            PcrValue(vec![0xab; 20])
-        );
-    }
-
-    #[test]
-    fn bad_pcr_list_is_refused_with_its_line() {
-        let good = format!("sha1 7 {}\n", "ab".repeat(20));
-        for (second, why) in [
-            (good.as_str(), "listed twice"),
-            ("sha1 8", "BANK INDEX HEX"),
-            ("md5 8 ab", "a bank is"),
-            ("sha1 -1 ab", "number"),
-            ("sha1 8 ab", "40 hexadecimal digits"),
-        ] {
-            let error = format!("{:#}", parse_pcrs(&format!("{good}{second}")).unwrap_err());
-            assert!(
-                error.starts_with("line 2") && error.contains(why),
-                "{error}"
-            );
-        }
-    }
+/// Reads at most one byte past `limit`.
+fn read_past(path: &Path, limit: usize) -> Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    File::open(path)
+        .and_then(|file| file.take(limit as u64 + 1).read_to_end(&mut bytes))
+        .with_context(|| format!("cannot read {path:?}"))?;
+    Ok(bytes)
 }

@@ -1,8 +1,10 @@
 //! The commands, their arguments, and all that they print.
 
+mod approve;
 mod audit;
 mod browse;
 mod edit;
+mod enrolment;
 mod estate;
 mod estimate;
 mod evidence;
@@ -68,6 +70,8 @@ enum Command {
     #[command(flatten)]
     Operator(operator::Command),
     #[command(flatten)]
+    Enrolment(enrolment::Command),
+    #[command(flatten)]
     Estate(estate::Command),
     /// Check TPM evidence offline, with the TTP's own code
     #[command(subcommand)]
@@ -85,7 +89,8 @@ pub fn run(Cli { json, command }: Cli) -> Result<()> {
             Command::Transfer(command) => transfer::run(command, json).await,
             Command::Browse(command) => browse::run(command, json).await,
             Command::Edit(command) => edit::run(command, json).await,
-            Command::Evidence(command) => evidence::run(command),
+            Command::Evidence(command) => evidence::run(command, json),
+            Command::Enrolment(command) => enrolment::run(command, json).await,
             Command::Share(command) => share::run(command, json).await,
             Command::Keeper(command) => keeper::run(command, json).await,
             Command::Audit(command) => audit::run(command, json).await,

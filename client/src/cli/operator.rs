@@ -1,14 +1,13 @@
-//! The operator's commands: `network create`, `user add`, `members` and `approve`.
+//! The operator's commands: `network create`, `user add` and `members`.
 
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, bail};
 use bytesize::ByteSize;
 use clap::{ArgGroup, Args, Subcommand};
 use serde_json::json;
 use shardkeep::Operator;
 use shardkeep_protocol::{
-    attest::{Bank, Profile},
     file::show,
     founding::{self, NETWORK_FILE, OPERATOR_KEY, ROOT_KEY, TTP_FOLDER},
     net::Multiaddr,
@@ -49,26 +48,6 @@ pub enum Command {
     /// Operator: list the nodes, with the reason for each refusal
     #[command(after_help = "Example:\n  shardkeep members --operator mynet")]
     Members(Office),
-    /// Operator: approve what a refused node booted, for every node that boots the same
-    #[command(
-        after_help = "Example:\n  shardkeep approve 3fa9c1d2 --name debian-13 --operator mynet"
-    )]
-    Approve {
-        /// The node's id, or the start of it
-        #[arg(required_unless_present = "values", conflicts_with = "values")]
-        node: Option<String>,
-        /// Take the values from this output of `evidence replay` instead; it can name any PCR
-        #[arg(long, value_name = "FILE")]
-        values: Option<PathBuf>,
-        /// A name for the profile
-        #[arg(long)]
-        name: String,
-        /// The PCRs that the profile fixes
-        #[arg(long, value_delimiter = ',', default_value = "0,1,2,3,4,5,6,7")]
-        pcrs: Vec<u8>,
-        #[command(flatten)]
-        office: Office,
-    },
 }
 
 #[derive(Subcommand)]
@@ -171,33 +150,6 @@ pub async fn run(command: Command, json: bool) -> Result<()> {
             )
         }
         Command::Members(office) => members(&office.connect().await?.members().await?, json),
-        Command::Approve {
-            node,
-            values,
-            name,
-            pcrs,
-            office,
-        } => {
-            let operator = office.connect().await?;
-            let shown = match values {
-                Some(path) => {
-                    let mut banks = super::evidence::read_pcrs(&path)?.into_iter();
-                    banks
-                        .find(|values| values.bank != Bank::Sha1)
-                        .context("the file has no SHA-2 values")?
-                }
-                None => pick(operator.members().await?, &node.unwrap_or_default())?
-                    .measurements
-                    .context("that node has not lately been refused for what it booted")?,
-            };
-            let profile = Profile::from_measurements(name, &shown, &pcrs)?;
-            operator.approve(profile.clone()).await?;
-            output::either(
-                json,
-                &profile,
-                "approved; the node joins at its next attempt",
-            )
-        }
     }
 }
 

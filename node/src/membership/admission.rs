@@ -6,7 +6,7 @@ use std::{sync::Arc, time::Duration};
 use anyhow::{Context, Result, bail};
 use parking_lot::Mutex;
 use shardkeep_protocol::{
-    attest::{Approval, Binding},
+    attest::{Approval, Binding, Refusal},
     cipher::Secret,
     id::NodeId,
     net::CallError,
@@ -78,7 +78,7 @@ async fn attest(node: &Node, tpm: &Tpm) -> Result<(NodeId, Approval)> {
     let ask = async |op| match node.session.ask_ttp(op).await {
         Ok(reply) => Ok(reply),
         Err(CallError::Denied(Denial::Refused(refusal))) => {
-            if refusal.proves_tpm() {
+            if refusal.proves_tpm() || *refusal == Refusal::Banned {
                 *node.membership.certificate.lock() = None;
             }
             bail!("the TTP refused node {id}: {}", Denial::Refused(refusal))

@@ -9,8 +9,8 @@ use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
 use shardkeep_protocol::attest::{
-    Bank, Binding, Certificate, Challenge, Evidence, Identity, MAX_EVENT_LOG, Measurements,
-    PcrValue, PublicArea, Quote, Refusal,
+    Bank, Binding, Certificate, Challenge, Evidence, Identity, MAX_EVENT_LOG, MAX_IMA_LOG,
+    Measurements, PcrValue, PublicArea, Quote, Refusal,
 };
 use tss_esapi::Context;
 use tss_esapi::constants::CapabilityType;
@@ -31,6 +31,7 @@ const PCRS_PER_READ: usize = 8;
 
 pub struct Attester {
     event_log: PathBuf,
+    ima_log: PathBuf,
     certificate: Option<Certificate>,
     intermediates: Vec<Certificate>,
     ek: Option<EkKind>,
@@ -58,6 +59,7 @@ impl Attester {
         }
         Ok(Self {
             event_log: config.event_log.clone(),
+            ima_log: config.ima_log.clone(),
             certificate,
             intermediates,
             ek: config.ek,
@@ -105,6 +107,11 @@ impl Attester {
                 .and_then(|quote| quote.check_pcrs(&pcrs))
             {
                 Ok(()) => {
+                    // The kernel logs a file before it extends the PCR, so a log that is read now
+                    // covers the quote. Without one, a profile that needs none still admits.
+                    let ima_log = challenge
+                        .wants_ima()
+                        .then(|| read_past(&self.ima_log, MAX_IMA_LOG));
                     return Ok(Evidence {
                         activation_proof,
                         quote,
@@ -112,6 +119,7 @@ impl Attester {
                         binding,
                         pcrs,
                         event_log,
+                        ima_log: ima_log.and_then(Result::ok).unwrap_or_default(),
                     });
                 }
                 Err(Refusal::PcrDigest) => {}
@@ -221,12 +229,18 @@ fn read_pcrs(
     Ok(shown)
 }
 
-/// The kernel reports the log's size as zero, so the limit is applied while reading.
-fn read_log(path: &Path) -> Result<Vec<u8>, TpmError> {
+/// Reads at most one byte past `limit`. The kernel reports the size of its logs as zero.
+fn read_past(path: &Path, limit: usize) -> io::Result<Vec<u8>> {
     let mut log = Vec::new();
-    File::open(path)
-        .and_then(|file| file.take(MAX_EVENT_LOG as u64 + 1).read_to_end(&mut log))
-        .and_then(|length| match length {
+    File::open(path)?
+        .take(limit as u64 + 1)
+        .read_to_end(&mut log)?;
+    Ok(log)
+}
+
+fn read_log(path: &Path) -> Result<Vec<u8>, TpmError> {
+    read_past(path, MAX_EVENT_LOG)
+        .and_then(|log| match log.len() {
             0..=MAX_EVENT_LOG => Ok(log),
             _ => Err(io::Error::other("it is larger than 1 MiB")),
         })

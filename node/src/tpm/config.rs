@@ -11,6 +11,8 @@ pub struct TpmConfig {
     pub tcti: String,
     /// The firmware's event log.
     pub event_log: PathBuf,
+    /// The kernel's IMA log, which only some profiles check.
+    pub ima_log: PathBuf,
     /// The EK certificate, for a TPM that does not store its own.
     pub ek_certificate: Option<PathBuf>,
     /// Files of CA certificates between the EK certificate and the vendor's root.
@@ -26,6 +28,7 @@ impl Default for TpmConfig {
         Self {
             tcti: "device:/dev/tpmrm0".into(),
             event_log: "/sys/kernel/security/tpm0/binary_bios_measurements".into(),
+            ima_log: "/sys/kernel/security/ima/binary_runtime_measurements".into(),
             ek_certificate: None,
             intermediates: Vec::new(),
             ek: None,

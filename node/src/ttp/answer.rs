@@ -13,7 +13,7 @@ use shardkeep_protocol::{
     wire::{Denial, MemberReport, MemberState, Order, Pulse, TtpOp, TtpReply},
 };
 
-use super::{Ttp, estate::Change, state::Command};
+use super::{Ttp, enrolment::Ruling, estate::Change, state::Command};
 use crate::{node::Node, serve::Signer};
 
 /// The most nodes that a client plans over. They fit in one message.
@@ -30,6 +30,7 @@ pub async fn answer(
         (Signer::Peer(_), TtpOp::Identify(identity)) => ttp.identify(node, from, &identity),
         (Signer::Peer(_), TtpOp::Prove(evidence)) => ttp.prove(node, from, &evidence).await,
         (Signer::Peer(_), TtpOp::Heartbeat(advert)) => ttp.heartbeat(node, from, advert),
+        (_, TtpOp::Clock) => Ok(TtpReply::Clock(Timestamp::now())),
         (Signer::User(user), TtpOp::CreateVault(vault, policy)) if vault.owner == user => {
             ttp.create_vault(node, vault, policy).await
         }
@@ -214,7 +215,17 @@ impl Ttp {
         let command = match order {
             Order::Members => return Ok(TtpReply::Members(self.members())),
             Order::Register { user } => Command::Register { user },
-            Order::Approve(profile) => Command::Approve(profile),
+            Order::Approve(profile) => Command::Enrol(Ruling::Approve(profile)),
+            Order::Withdraw {
+                profile: name,
+                force,
+            } => Command::Enrol(Ruling::Withdraw { name, force }),
+            Order::Profiles => return Ok(TtpReply::Profiles(self.state.read().profile_reports())),
+            Order::Ban { node, banned } => {
+                self.door.lock().forget(node);
+                Command::Enrol(Ruling::Ban { node, banned })
+            }
+            Order::Inspect { node } => return self.inspect(node),
             Order::Terms { node, terms } => Command::Estate(Change::Terms { node, terms }),
             Order::Quota { user, limit } => Command::Estate(Change::Limit { user, limit }),
             Order::Drain { node, on } => Command::Estate(Change::Drain { node, on }),

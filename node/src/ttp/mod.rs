@@ -11,6 +11,7 @@ mod burial;
 mod call;
 mod docket;
 mod drain;
+mod enrolment;
 mod estate;
 mod growth;
 mod journal;

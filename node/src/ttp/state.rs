@@ -19,6 +19,7 @@ use shardkeep_protocol::{
 
 use super::{
     bans::{Ban, Bans},
+    enrolment::Ruling,
     estate::{Change, Estate},
     names::{MAX_VAULTS_OF_USER, Names},
 };
@@ -33,7 +34,7 @@ pub enum Command {
     Register {
         user: UserId,
     },
-    Approve(Profile),
+    Enrol(Ruling),
     Estate(Change),
     /// The node passed attestation, for the first time or after an eviction.
     Admit {
@@ -76,8 +77,10 @@ pub struct State {
     pub serial: u64,
     pub users: BTreeSet<UserId>,
     pub profiles: Vec<Profile>,
+    /// The profiles that each node met when it last attested.
+    pub matched: BTreeMap<NodeId, BTreeSet<String>>,
     pub bans: Bans,
-    /// Every machine that has proved its TPM, with the refusal that stands against it.
+    /// Every machine that has proved its TPM or is banned, with the refusal that stands against it.
     pub machines: BTreeMap<NodeId, Option<Refusal>>,
     pub vaults: BTreeMap<VaultId, Arc<Placement>>,
     pub roster: Roster,
@@ -94,14 +97,10 @@ impl State {
     pub fn check(&self, command: &Command) -> Result<bool, String> {
         match command {
             Command::Register { user, .. } => Ok(!self.users.contains(user)),
-            Command::Approve(profile) => {
-                match self.profiles.iter().find(|p| p.name == profile.name) {
-                    Some(taken) if taken != profile => Err("another profile has that name".into()),
-                    taken => Ok(taken.is_none()),
-                }
-            }
+            Command::Enrol(ruling) => self.check_ruling(ruling),
             Command::Ban(_) => Ok(true),
             Command::Estate(change) => self.check_change(change),
+            Command::Admit { node } if self.is_banned(*node) => Err(Refusal::Banned.to_string()),
             Command::Admit { node } => Ok(self.machines.get(node) != Some(&None)),
             Command::Evict { node, .. } => Ok(!matches!(self.machines.get(node), Some(Some(_)))),
             Command::Place(placement) => self.check_placement(placement).map(|()| true),
@@ -179,10 +178,7 @@ impl State {
                 self.users.insert(user);
                 FactBody::Registration { user }
             }
-            Command::Approve(profile) => {
-                self.profiles.push(profile);
-                return None;
-            }
+            Command::Enrol(ruling) => self.apply_ruling(ruling)?,
             Command::Ban(ban) => {
                 self.bans.add(ban);
                 return None;

@@ -3,14 +3,16 @@
 //! A challenge has one attempt, because verifying consumes its [`Pending`]. The key that is
 //! checked in the first round is kept there, so the second round cannot bring another.
 
+use std::collections::BTreeSet;
+
 use aws_lc_rs::constant_time::verify_slices_are_equal;
 use aws_lc_rs::hmac;
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
 use super::{
-    Bank, Certificate, Credential, Measurements, Profile, PublicArea, PublicKey, Quote, Refusal,
-    Replay, Selection, Trust, verdict,
+    Bank, Certificate, Credential, IMA_PCR, Measurements, Profile, PublicArea, PublicKey, Quote,
+    Refusal, Replay, Selection, Trust, verdict,
 };
 use crate::id::{NetworkId, NodeId, PeerKey};
 use crate::time::Timestamp;
@@ -53,6 +55,11 @@ pub struct Challenge {
 }
 
 impl Challenge {
+    /// Whether the answer should carry the kernel's IMA log.
+    pub fn wants_ima(&self) -> bool {
+        self.selection.values().any(|pcrs| pcrs.contains(&IMA_PCR))
+    }
+
     /// What the quote must carry as its extra data.
     pub fn extra_data(&self, binding: &Binding) -> Vec<u8> {
         let (network, peer) = (binding.network.as_bytes(), binding.peer.as_bytes());
@@ -84,14 +91,18 @@ pub struct Evidence {
     pub pcrs: Vec<Measurements>,
     #[serde(with = "serde_bytes")]
     pub event_log: Vec<u8>,
+    /// Read after the quote. It is empty if it was not asked for, or the machine has none.
+    #[serde(with = "serde_bytes")]
+    pub ima_log: Vec<u8>,
 }
 
 /// A machine that passed every check.
 #[derive(Clone, Debug)]
 pub struct Admitted {
     pub node_id: NodeId,
+    /// The first of the profiles that it meets, and the names of them all.
     pub profile: Profile,
-    pub measurements: Measurements,
+    pub matched: BTreeSet<String>,
 }
 
 /// What the TTP remembers between a challenge and its answer.
@@ -105,11 +116,14 @@ pub struct Pending {
 }
 
 /// Checks a node's keys, and sets it a challenge that only their TPM can answer.
+///
+/// A machine that `is_new` is asked for all that a profile could be made from, needed yet or not.
 pub fn challenge(
     identity: &Identity,
     trust: &Trust,
     profiles: &[Profile],
     binding: Binding,
+    is_new: bool,
     now: Timestamp,
 ) -> Result<(Pending, Challenge), Refusal> {
     let ek = PublicArea::parse(&identity.ek)?;
@@ -130,7 +144,7 @@ pub fn challenge(
     let secret = Zeroizing::new(rand::random::<[u8; 32]>());
     let challenge = Challenge {
         nonce: rand::random(),
-        selection: verdict::selection(&identity.banks, profiles, allow_sha1)?,
+        selection: verdict::selection(&identity.banks, profiles, is_new, allow_sha1)?,
         credential: Credential::make(&ek, &ak.name, &*secret)?,
     };
     let pending = Pending {
@@ -158,11 +172,11 @@ impl Pending {
         }
         quote.check_pcrs(&evidence.pcrs)?;
         let log = Replay::of(&evidence.event_log)?;
-        let (profile, measurements) = verdict::judge(&evidence.pcrs, &log, profiles)?;
+        let (profile, matched) = verdict::judge(evidence, &log, profiles, self.allow_sha1)?;
         Ok(Admitted {
             node_id: self.node_id,
             profile: profile.clone(),
-            measurements: measurements.clone(),
+            matched,
         })
     }
 

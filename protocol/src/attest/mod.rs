@@ -11,6 +11,7 @@ mod certificate;
 mod credential;
 mod event_log;
 mod hex_or_bytes;
+mod ima;
 mod key;
 mod marshal;
 mod profile;
@@ -18,6 +19,7 @@ mod public_area;
 mod quote;
 mod refusal;
 mod trust;
+mod typed;
 mod verdict;
 
 pub use admission::{Admitted, Binding, Challenge, Evidence, Identity, Pending, challenge};
@@ -26,9 +28,13 @@ pub use bank::{Bank, PcrValue, Selection};
 pub use certificate::Certificate;
 pub use credential::Credential;
 pub use event_log::{MAX_EVENT_LOG, Replay};
+pub use ima::{
+    AllowList, IMA_PCR, ImaFault, Inventory, MAX_ALLOW_LIST, MAX_IMA_LOG, MeasuredFile, Names,
+};
 pub use key::{Curve, PublicKey};
 pub use profile::{FIRMWARE_PCRS, Measurements, Profile, ProfileError};
 pub use public_area::PublicArea;
 pub use quote::Quote;
 pub use refusal::Refusal;
 pub use trust::{MAX_INTERMEDIATES, RootsError, Trust};
+pub use typed::{ListError, parse_digests, parse_pcrs};

@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use super::bank::PCR_COUNT;
-use super::{Bank, PcrValue};
+use super::{AllowList, Bank, IMA_PCR, PcrValue};
 
 /// The PCRs that every PC firmware extends, at the least with a separator.
 pub const FIRMWARE_PCRS: [u8; 8] = [0, 1, 2, 3, 4, 5, 6, 7];
@@ -48,6 +48,9 @@ pub struct Profile {
     pub name: String,
     bank: Bank,
     pcrs: BTreeMap<u8, PcrValue>,
+    /// What the kernel may measure after the boot, if that is checked. A TPM cannot check it, so it
+    /// is no part of an approval.
+    pub ima: Option<AllowList>,
 }
 
 #[derive(Deserialize)]
@@ -56,6 +59,7 @@ struct Unchecked {
     name: String,
     bank: Bank,
     pcrs: BTreeMap<u8, PcrValue>,
+    ima: Option<AllowList>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -72,6 +76,16 @@ pub enum ProfileError {
     NeverExtended(u8),
     #[error("the value of PCR {0} does not have the length of a {1} digest")]
     WrongLength(u8, Bank),
+    #[error("PCR 10 moves for as long as the kernel runs; check it with an IMA allow-list instead")]
+    Moving,
+    #[error("an allow-list needs at least one file")]
+    EmptyList,
+    #[error(
+        "an allow-list holds 1 MiB of digests (32,768 of SHA-256), and this one has {0} digests"
+    )]
+    LongList(usize),
+    #[error("the allow-list's digests are out of order or have the wrong length")]
+    MalformedList,
 }
 
 impl Profile {
@@ -85,6 +99,8 @@ impl Profile {
                 return Err(ProfileError::NoSuchPcr(pcr));
             } else if RESETTABLE_PCRS.contains(&pcr) {
                 return Err(ProfileError::Resettable(pcr));
+            } else if pcr == IMA_PCR {
+                return Err(ProfileError::Moving);
             } else if value.0.len() != bank.size() {
                 return Err(ProfileError::WrongLength(pcr, bank));
             } else if never_extended(pcr, value) {
@@ -98,6 +114,7 @@ impl Profile {
             name: name.into(),
             bank,
             pcrs,
+            ima: None,
         })
     }
 
@@ -130,8 +147,11 @@ impl Profile {
 impl TryFrom<Unchecked> for Profile {
     type Error = ProfileError;
 
-    fn try_from(Unchecked { name, bank, pcrs }: Unchecked) -> Result<Profile, ProfileError> {
-        Profile::new(name, bank, pcrs)
+    fn try_from(unchecked: Unchecked) -> Result<Profile, ProfileError> {
+        Ok(Profile {
+            ima: unchecked.ima,
+            ..Profile::new(unchecked.name, unchecked.bank, unchecked.pcrs)?
+        })
     }
 }
 

@@ -2,8 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Measurements;
 use super::marshal::Flaw;
+use super::{ImaFault, Measurements};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
 pub enum Refusal {
@@ -12,6 +12,8 @@ pub enum Refusal {
     #[error("the {what} relies on SHA-1, which is not allowed")]
     Sha1 { what: String },
 
+    #[error("the operator has banned this machine")]
+    Banned,
     #[error("the endorsement key is not a TPM's storage key: it {wrong}")]
     EkAttributes { wrong: String },
     #[error("the TPM has no EK certificate and is not pinned; supply its certificate or pin it")]
@@ -79,6 +81,12 @@ pub enum Refusal {
         nearest: Option<String>,
         differing: Vec<u8>,
     },
+    #[error("the boot matches the profile {profile:?}, but {fault}")]
+    Ima {
+        measurements: Measurements,
+        profile: String,
+        fault: ImaFault,
+    },
 }
 
 impl Refusal {
@@ -95,6 +103,7 @@ impl Refusal {
                 | Refusal::Unmeasured { .. }
                 | Refusal::LogMismatch { .. }
                 | Refusal::Unapproved { .. }
+                | Refusal::Ima { .. }
         )
     }
 
@@ -103,7 +112,17 @@ impl Refusal {
         match self {
             Refusal::Unmeasured { measurements, .. }
             | Refusal::LogMismatch { measurements, .. }
-            | Refusal::Unapproved { measurements, .. } => Some(measurements),
+            | Refusal::Unapproved { measurements, .. }
+            | Refusal::Ima { measurements, .. } => Some(measurements),
+            _ => None,
+        }
+    }
+
+    /// The name of the profile that the machine came closest to.
+    pub fn nearest(&self) -> Option<&str> {
+        match self {
+            Refusal::Unapproved { nearest, .. } => nearest.as_deref(),
+            Refusal::Ima { profile, .. } => Some(profile),
             _ => None,
         }
     }

@@ -3,14 +3,20 @@
 //! A profile is judged on its own PCRs alone, so firmware that logs one PCR wrongly can still be
 //! approved on the others.
 
+use std::{cell::LazyCell, collections::BTreeSet};
+
 use super::profile::never_extended;
-use super::{Bank, FIRMWARE_PCRS, Measurements, Profile, Refusal, Replay, Selection};
+use super::{
+    Bank, Evidence, FIRMWARE_PCRS, IMA_PCR, ImaFault, Inventory, Measurements, Profile, Refusal,
+    Replay, Selection,
+};
 
 /// The PCRs of every profile that the machine's `banks` could match, and always the firmware's,
 /// so that the operator can see and approve a machine that matches none.
 pub(super) fn selection(
     banks: &[Bank],
     profiles: &[Profile],
+    is_new: bool,
     allow_sha1: bool,
 ) -> Result<Selection, Refusal> {
     let usable = |bank: &Bank| banks.contains(bank) && (allow_sha1 || *bank != Bank::Sha1);
@@ -30,78 +36,113 @@ pub(super) fn selection(
                 .map(|bank| (bank, FIRMWARE_PCRS.into())),
         );
     }
+    let checks_ima = |profile: &Profile| profile.ima.is_some() && usable(&profile.bank());
+    if is_new || profiles.iter().any(checks_ima) {
+        // The kernel chooses the bank from which it takes the boot's aggregate.
+        for bank in Bank::ALL.into_iter().filter(usable) {
+            selection.entry(bank).or_default().extend(0..=IMA_PCR);
+        }
+    }
     if selection.is_empty() {
         return Err(Refusal::NoUsableBank);
     }
     Ok(selection)
 }
 
-/// Finds a profile that one bank of `quoted` matches, at PCRs that the log explains.
+/// Finds the profiles that the evidence meets: the first of them, and the names of all.
 pub(super) fn judge<'a>(
-    quoted: &'a [Measurements],
+    evidence: &Evidence,
     log: &Replay,
     profiles: &'a [Profile],
-) -> Result<(&'a Profile, &'a Measurements), Refusal> {
-    let mut refusals = Vec::new();
+    allow_sha1: bool,
+) -> Result<(&'a Profile, BTreeSet<String>), Refusal> {
+    let (quoted, mut met, mut refusals) = (&evidence.pcrs, Vec::new(), Vec::new());
     for bank in Bank::ALL {
-        for shown in quoted.iter().filter(|shown| shown.bank == bank) {
-            match judge_bank(shown, log, profiles) {
-                Ok(profile) => return Ok((profile, shown)),
-                Err(refusal) => refusals.push(refusal),
-            }
-        }
-    }
-    // Report the bank that came closest, since its values are the ones worth approving.
-    let closest = refusals.into_iter().min_by_key(|refusal| match refusal {
-        Refusal::Unapproved { differing, .. } => (0, differing.len()),
-        Refusal::LogMismatch { pcrs, .. } => (1, pcrs.len()),
-        _ => (2, 0),
-    });
-    Err(closest.unwrap_or(Refusal::WrongSelection))
-}
-
-fn judge_bank<'a>(
-    shown: &Measurements,
-    log: &Replay,
-    profiles: &'a [Profile],
-) -> Result<&'a Profile, Refusal> {
-    let mut unexplained = log.mismatches(shown);
-    let nearest = profiles
-        .iter()
-        .filter(|profile| profile.bank() == shown.bank)
-        .min_by_key(|profile| {
+        let Some(shown) = quoted.iter().find(|shown| shown.bank == bank) else {
+            continue;
+        };
+        let unexplained = log.mismatches(shown);
+        let candidates = profiles.iter().filter(|profile| profile.bank() == bank);
+        let distance = |profile: &&Profile| {
             let log_fails = unexplained
                 .iter()
                 .any(|pcr| profile.pcrs().contains_key(pcr));
             (shown.differences(profile).len(), log_fails)
-        });
-    let judged = |pcr: &u8| nearest.is_none_or(|profile| profile.pcrs().contains_key(pcr));
-    let measurements = shown.clone();
+        };
+        let inventory =
+            LazyCell::new(|| Inventory::of(&evidence.ima_log, quoted, bank, allow_sha1));
+        let booted: Vec<_> = candidates
+            .clone()
+            .filter(|p| distance(p) == (0, false))
+            .collect();
+        if booted.is_empty() {
+            refusals.push(explain(
+                shown,
+                &unexplained,
+                candidates.min_by_key(distance),
+            ));
+        }
+        for profile in booted {
+            let fault = profile.ima.as_ref().and_then(|allowed| match &*inventory {
+                Ok(inventory) => inventory.check(allowed).err(),
+                Err(fault) => Some(fault.clone()),
+            });
+            match fault {
+                None => met.push(profile),
+                Some(fault) => refusals.push(Refusal::Ima {
+                    measurements: shown.clone(),
+                    profile: profile.name.clone(),
+                    fault,
+                }),
+            }
+        }
+    }
+    if let Some(first) = met.first() {
+        return Ok((first, met.iter().map(|p| p.name.clone()).collect()));
+    }
+    // Report what came closest, since those values are the ones worth approving.
+    let has_profile = |refusal: &Refusal| {
+        let bank = refusal.measurements().map(|shown| shown.bank);
+        profiles.iter().any(|profile| Some(profile.bank()) == bank)
+    };
+    let closest = refusals.into_iter().min_by_key(|refusal| {
+        let distance = match refusal {
+            Refusal::Ima {
+                fault: ImaFault::Unlisted(names),
+                ..
+            } => (0, names.count),
+            Refusal::Ima { .. } => (0, 0),
+            Refusal::Unapproved { differing, .. } => (1, differing.len()),
+            Refusal::LogMismatch { pcrs, .. } => (2, pcrs.len()),
+            _ => (3, 0),
+        };
+        (!has_profile(refusal), distance)
+    });
+    Err(closest.unwrap_or(Refusal::WrongSelection))
+}
 
+/// Why the boot in `shown` does not meet `nearest`, or any other profile of its bank.
+fn explain(shown: &Measurements, unexplained: &[u8], nearest: Option<&Profile>) -> Refusal {
+    let judged = |pcr: &u8| match nearest {
+        Some(profile) => profile.pcrs().contains_key(pcr),
+        None => FIRMWARE_PCRS.contains(pcr),
+    };
+    let measurements = shown.clone();
     let empty = shown
         .pcrs
         .iter()
         .filter(|(pcr, value)| judged(pcr) && never_extended(**pcr, value));
     let pcrs: Vec<u8> = empty.map(|(&pcr, _)| pcr).collect();
     if !pcrs.is_empty() {
-        return Err(Refusal::Unmeasured { measurements, pcrs });
+        return Refusal::Unmeasured { measurements, pcrs };
     }
-    unexplained.retain(judged);
-    if !unexplained.is_empty() {
-        return Err(Refusal::LogMismatch {
-            measurements,
-            pcrs: unexplained,
-        });
+    let pcrs: Vec<u8> = unexplained.iter().copied().filter(judged).collect();
+    if !pcrs.is_empty() {
+        return Refusal::LogMismatch { measurements, pcrs };
     }
-    let differing = nearest
-        .map(|profile| shown.differences(profile))
-        .unwrap_or_default();
-    match nearest {
-        Some(profile) if differing.is_empty() => Ok(profile),
-        _ => Err(Refusal::Unapproved {
-            measurements,
-            nearest: nearest.map(|profile| profile.name.clone()),
-            differing,
-        }),
+    Refusal::Unapproved {
+        measurements,
+        nearest: nearest.map(|profile| profile.name.clone()),
+        differing: nearest.map_or(vec![], |profile| shown.differences(profile)),
     }
 }

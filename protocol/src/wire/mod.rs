@@ -4,6 +4,7 @@
 //! memory of two running programs, so a copy is of no use anywhere else.
 
 mod denial;
+mod enrolment;
 mod estate;
 mod ttp;
 mod vault;
@@ -12,6 +13,7 @@ use serde::{Deserialize, Serialize};
 
 pub use self::{
     denial::Denial,
+    enrolment::{Inspection, ProfileReport},
     estate::{Drained, Moves, Room},
     ttp::{MemberReport, MemberState, Order, Pulse, TtpOp, TtpReply},
     vault::{VaultOp, VaultReply, VaultStatus},

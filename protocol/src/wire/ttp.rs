@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Drained, Moves};
+use super::{Drained, Inspection, Moves, ProfileReport};
 use crate::{
     assign::Candidate,
     attest::{Approval, Challenge, Evidence, Identity, Measurements, Profile},
@@ -13,6 +13,7 @@ use crate::{
     placement::Descriptor,
     policy::{Policy, Roster, Terms},
     signed::Signed,
+    time::Timestamp,
 };
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -22,6 +23,8 @@ pub enum TtpOp {
     /// The one answer to the challenge that this peer was last given.
     Prove(Box<Evidence>),
     Heartbeat(Signed<Advert>),
+    /// The time by the TTP's clock. Anyone may ask.
+    Clock,
     /// The nodes that a plan can choose from.
     Market,
     CreateVault(Descriptor, Option<Policy>),
@@ -68,6 +71,21 @@ pub enum Order {
         user: UserId,
     },
     Approve(Profile),
+    /// Without `force`, it is refused while a node depends on the profile.
+    Withdraw {
+        profile: String,
+        force: bool,
+    },
+    Profiles,
+    /// Bans a node, or lifts its ban.
+    Ban {
+        node: NodeId,
+        banned: bool,
+    },
+    /// What this refused machine showed.
+    Inspect {
+        node: NodeId,
+    },
     Members,
     Terms {
         node: NodeId,
@@ -101,6 +119,9 @@ pub enum TtpReply {
     /// What the request brought about.
     News(Vec<News>),
     Members(Vec<MemberReport>),
+    Profiles(Vec<ProfileReport>),
+    Inspection(Box<Inspection>),
+    Clock(Timestamp),
     Market {
         candidates: Vec<Candidate>,
         roster: Roster,

@@ -158,9 +158,9 @@ async fn machines_are_judged_in_whichever_bank_has_their_profile() {
     rig.firmware.release = 2;
     rig.firmware.banks.reverse();
     rig.profiles.push(rig.firmware.profile().unwrap());
-    assert_eq!(rig.attest().await.unwrap().measurements.bank, Bank::Sha384);
+    assert_eq!(rig.attest().await.unwrap().profile.bank(), Bank::Sha384);
     rig.reboot();
-    assert_eq!(rig.attest().await.unwrap().measurements.bank, Bank::Sha256);
+    assert_eq!(rig.attest().await.unwrap().profile.bank(), Bank::Sha256);
 }
 
 #[tokio::test]

@@ -22,7 +22,7 @@ async fn approved_machine_is_admitted_with_the_same_id_after_a_reboot() {
         (admitted.node_id, &admitted.profile),
         (id, &rig.profiles[0])
     );
-    assert_eq!(&admitted.measurements.pcrs, rig.profiles[0].pcrs());
+    assert_eq!(admitted.profile, rig.profiles[0]);
     rig.reboot();
     assert_eq!(rig.attest().await.unwrap().node_id, id);
 }
@@ -77,6 +77,7 @@ async fn certificate_is_refused_before_it_is_valid() {
         &rig.trust,
         &rig.profiles,
         BINDING,
+        false,
         then,
     );
     assert!(matches!(

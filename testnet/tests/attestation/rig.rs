@@ -91,6 +91,7 @@ impl Rig {
             &self.trust,
             &self.profiles,
             BINDING,
+            false,
             Timestamp::now(),
         )
     }

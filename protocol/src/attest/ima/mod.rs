@@ -1,0 +1,204 @@
+//! Linux's Integrity Measurement Architecture: what the kernel measured into PCR 10 after boot.
+//!
+//! An [`Inventory`] holds only the part of a log that replays to the quoted PCR 10, and only if
+//! that log began on the quoted boot. Like the firmware's log, it is judged on digests.
+
+mod allow_list;
+mod log;
+
+use serde::{Deserialize, Serialize};
+
+pub use self::allow_list::{AllowList, MAX_ALLOW_LIST};
+use self::log::{Entry, Log};
+use super::{Bank, Measurements};
+use crate::text;
+
+/// The PCR that the kernel extends for as long as it runs.
+pub const IMA_PCR: u8 = 10;
+/// About 19,000 entries of the usual template. It shares one message with the firmware's log.
+pub const MAX_IMA_LOG: usize = 5 << 19;
+/// The files that a refusal names, and the characters of each name. It must fit on one line.
+const NAMED_FILES: usize = 5;
+const NAME_LENGTH: usize = 120;
+
+/// A file, or a buffer such as a kernel command line, as the kernel hashed it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct MeasuredFile {
+    pub hash: Bank,
+    #[serde(with = "super::hex_or_bytes")]
+    pub digest: Vec<u8>,
+    #[serde(with = "serde_bytes")]
+    pub name: Vec<u8>,
+}
+
+/// All that a kernel had measured when its TPM made a quote.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Inventory {
+    pub files: Vec<MeasuredFile>,
+    /// The files whose content the kernel could not vouch for, as when one was being written while
+    /// it was read. The TPM records that there was one, but not its name.
+    pub violations: Vec<serde_bytes::ByteBuf>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+pub enum ImaFault {
+    #[error("there is no IMA log; `shardkeep-node doctor` on that machine says why")]
+    NoLog,
+    #[error("the kernel has measured no file into PCR 10; boot it with an IMA policy")]
+    NothingMeasured,
+    #[error("the IMA log is malformed at the entry at byte {offset}: {why}")]
+    Malformed { offset: usize, why: String },
+    #[error("the IMA log is larger than 2.5 MiB; narrow the kernel's IMA policy, and reboot")]
+    TooLarge,
+    #[error("the IMA log does not replay to the quoted value of PCR 10")]
+    Mismatch,
+    #[error(
+        "the IMA log relies on SHA-1, which is not allowed; boot Linux 5.8 or later with ima_template=ima-ng ima_hash=sha256"
+    )]
+    Sha1,
+    #[error("the IMA log does not open with the boot_aggregate of the quoted PCRs")]
+    OtherBoot,
+    #[error("measured files are not on the allow-list: {0}")]
+    Unlisted(Names),
+    #[error("the kernel could not measure files reliably (IMA violations): {0}")]
+    Violations(Names),
+}
+
+/// The first few of `count` names, safe to print.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Names {
+    pub count: usize,
+    pub first: Vec<String>,
+}
+
+impl Names {
+    fn of<'a>(names: impl Iterator<Item = &'a [u8]> + Clone) -> Option<Names> {
+        let shown = |name| text::escape(name).chars().take(NAME_LENGTH).collect();
+        let count = names.clone().count();
+        let first = names.take(NAMED_FILES).map(shown).collect();
+        (count > 0).then_some(Names { count, first })
+    }
+}
+
+impl std::fmt::Display for Names {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.first.join(", "))?;
+        match self.count.saturating_sub(self.first.len()) {
+            0 => Ok(()),
+            rest => write!(f, " and {rest} more"),
+        }
+    }
+}
+
+impl Inventory {
+    /// Replays `log` as far as PCR 10 of `bank` in `quoted`. The kernel goes on measuring, so
+    /// whatever follows that point is left for the next quote.
+    pub fn of(
+        log: &[u8],
+        quoted: &[Measurements],
+        bank: Bank,
+        allow_sha1: bool,
+    ) -> Result<Inventory, ImaFault> {
+        let target = pcr(quoted, bank, IMA_PCR).ok_or(ImaFault::Mismatch)?;
+        if is_zero(target) {
+            return Err(ImaFault::NothingMeasured);
+        }
+        let (entries, padded) = replay(log, bank, target)?;
+        let by_sha1 = |entry: &Entry| entry.file.is_some_and(|(hash, _)| hash == Bank::Sha1);
+        if !allow_sha1 && (padded || bank == Bank::Sha1 || entries.iter().any(by_sha1)) {
+            return Err(ImaFault::Sha1);
+        }
+        let (first, rest) = entries.split_first().ok_or(ImaFault::OtherBoot)?;
+        if !is_aggregate(first, quoted) {
+            return Err(ImaFault::OtherBoot);
+        }
+        let mut inventory = Inventory::default();
+        // A kernel that kexec started adds an aggregate of its own to the log that it inherits.
+        for entry in rest.iter().filter(|entry| !is_aggregate(entry, quoted)) {
+            let name = entry.name.to_vec();
+            match entry.file {
+                // Zeros stand for a file that could not be read, as with direct I/O.
+                Some((hash, digest)) if !is_zero(digest) => inventory.files.push(MeasuredFile {
+                    hash,
+                    digest: digest.to_vec(),
+                    name,
+                }),
+                _ => inventory.violations.push(name.into()),
+            }
+        }
+        if inventory.files.is_empty() {
+            return Err(ImaFault::NothingMeasured);
+        }
+        Ok(inventory)
+    }
+
+    pub fn unlisted<'a>(
+        &'a self,
+        allowed: &'a AllowList,
+    ) -> impl Iterator<Item = &'a MeasuredFile> + Clone {
+        let files = self.files.iter();
+        files.filter(|file| !allowed.contains(file.hash, &file.digest))
+    }
+
+    pub fn check(&self, allowed: &AllowList) -> Result<(), ImaFault> {
+        if let Some(names) = Names::of(self.unlisted(allowed).map(|file| &file.name[..])) {
+            return Err(ImaFault::Unlisted(names));
+        }
+        match Names::of(self.violations.iter().map(|name| &name[..])) {
+            Some(names) if !allowed.violations => Err(ImaFault::Violations(names)),
+            _ => Ok(()),
+        }
+    }
+}
+
+/// The entries that lead to `target`, and whether the kernel padded SHA-1 hashes to get there, as
+/// it did before Linux 5.8 and still does for a bank whose hash it lacks.
+fn replay<'a>(
+    log: &'a [u8],
+    bank: Bank,
+    target: &[u8],
+) -> Result<(Vec<Entry<'a>>, bool), ImaFault> {
+    if log.is_empty() {
+        return Err(ImaFault::NoLog);
+    }
+    let (bounded, beyond) = log.split_at(log.len().min(MAX_IMA_LOG));
+    let (mut native, mut padded) = (vec![0; bank.size()], vec![0; bank.size()]);
+    let mut entries = Vec::new();
+    for entry in Log::new(bounded) {
+        let entry = match entry {
+            Err(_) if !beyond.is_empty() => break,
+            entry => entry?,
+        };
+        let padding = vec![0; bank.size() - Bank::Sha1.size()];
+        native = bank.hash(&[&native, &entry.extended(bank)]);
+        padded = bank.hash(&[&padded, &entry.extended(Bank::Sha1), &padding]);
+        entries.push(entry);
+        if native == target || padded == target {
+            return Ok((entries, native != target));
+        }
+    }
+    Err(match beyond {
+        [] => ImaFault::Mismatch,
+        _ => ImaFault::TooLarge,
+    })
+}
+
+/// The aggregate is the hash of PCRs 0 to 7 of its own hash's bank, or since Linux 5.8, of 0 to 9.
+fn is_aggregate(entry: &Entry, quoted: &[Measurements]) -> bool {
+    let (b"boot_aggregate", Some((bank, digest))) = (entry.name, entry.file) else {
+        return false;
+    };
+    [8, 10].into_iter().any(|count| {
+        let values: Option<Vec<_>> = (0..count).map(|index| pcr(quoted, bank, index)).collect();
+        values.is_some_and(|values| bank.hash(&values) == digest)
+    })
+}
+
+fn pcr(quoted: &[Measurements], bank: Bank, index: u8) -> Option<&[u8]> {
+    let shown = quoted.iter().find(|shown| shown.bank == bank)?;
+    Some(&shown.pcrs.get(&index)?.0)
+}
+
+fn is_zero(bytes: &[u8]) -> bool {
+    bytes.iter().all(|&byte| byte == 0)
+}
