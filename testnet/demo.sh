@@ -54,6 +54,7 @@ echo "The copy is identical: names, contents, modes and times."
 step "Stop everything"
 show shardkeep-testnet down
 
+# shellcheck disable=SC2016
 printf '\nTo keep a testnet running:\n\n  export PATH=%q:"$PATH"\n' "$2"
 cat <<'TEXT'
   shardkeep-testnet up --dir ~/shardkeep-net

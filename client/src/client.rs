@@ -36,7 +36,7 @@ struct Inner {
 /// A session, and the means to bring it up to date.
 pub(crate) struct Link {
     pub(crate) session: Session,
-    network: NetworkFile,
+    pub(crate) network: NetworkFile,
     refreshed: tokio::sync::Mutex<Instant>,
 }
 

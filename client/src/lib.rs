@@ -22,6 +22,7 @@ pub mod content;
 mod error;
 mod home;
 mod operator;
+pub mod overview;
 mod planning;
 pub mod sharing;
 pub mod transfer;

@@ -11,7 +11,9 @@ use shardkeep_protocol::{
     network::NetworkFile,
     policy::Terms,
     user::UserKeys,
-    wire::{Drained, Inspection, MemberReport, Moves, Order, ProfileReport, TtpOp, TtpReply},
+    wire::{
+        Drained, Inspection, MemberReport, Moves, Order, ProfileReport, TtpOp, TtpReply, VaultTally,
+    },
 };
 
 use crate::{Error, Result, client::Link};
@@ -28,6 +30,10 @@ impl Operator {
 
     pub fn session(&self) -> &Session {
         &self.0.session
+    }
+
+    pub(crate) fn network(&self) -> &NetworkFile {
+        &self.0.network
     }
 
     async fn order(&self, order: Order) -> Result<TtpReply> {
@@ -94,6 +100,13 @@ impl Operator {
     pub async fn rebalance(&self) -> Result<Moves> {
         match self.order(Order::Rebalance).await? {
             TtpReply::Moves(moves) => Ok(moves),
+            _ => Err(Error::ttp(CallError::WRONG_REPLY)),
+        }
+    }
+
+    pub async fn vaults(&self) -> Result<VaultTally> {
+        match self.order(Order::Vaults).await? {
+            TtpReply::Vaults(tally) => Ok(tally),
             _ => Err(Error::ttp(CallError::WRONG_REPLY)),
         }
     }

@@ -1,4 +1,5 @@
 //! A node's configuration file. Unknown keys are errors, and relative paths start at the file.
+//! Every key is also in `node.toml`, the commented sample, and a test keeps the two in step.
 
 use std::{
     net::{Ipv4Addr, Ipv6Addr},
@@ -7,6 +8,7 @@ use std::{
 
 use bytesize::ByteSize;
 use serde::{Deserialize, Serialize};
+use shardkeep_program::log::LogConfig;
 use shardkeep_protocol::{
     file::{self, FileError},
     id::NodeId,
@@ -14,7 +16,7 @@ use shardkeep_protocol::{
     net::{self, Multiaddr},
 };
 
-use crate::tpm::TpmConfig;
+use crate::{monitor::MonitorConfig, tpm::TpmConfig};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -31,6 +33,10 @@ pub struct Config {
     pub storage: StorageConfig,
     #[serde(default)]
     pub tpm: TpmConfig,
+    #[serde(default)]
+    pub log: LogConfig,
+    #[serde(default)]
+    pub monitor: MonitorConfig,
     /// Present on the node that is the TTP.
     pub ttp: Option<TtpConfig>,
 }
@@ -86,7 +92,12 @@ pub fn every_interface() -> Vec<Multiaddr> {
 
 impl Config {
     pub fn load(path: &Path) -> Result<Self, FileError> {
-        let mut config: Self = file::read_toml(path)?;
+        file::read_toml::<Self>(path)?.checked(path)
+    }
+
+    /// Checks what was read from `path`, and makes its relative paths start there.
+    pub(crate) fn checked(self, path: &Path) -> Result<Self, FileError> {
+        let mut config = self;
         let fault = if config.listen.is_empty() {
             Some("`listen` needs at least one address")
         } else if config.advertise.len() > MAX_ADDRESSES {

@@ -2,9 +2,11 @@
 
 pub mod config;
 mod membership;
+pub mod monitor;
 mod node;
 mod repair;
 mod serve;
+pub mod setup;
 pub mod store;
 pub mod tpm;
 mod ttp;

@@ -1,13 +1,26 @@
 //! The `shardkeep-node` command.
 
-use std::{io::IsTerminal, path::PathBuf, process::ExitCode};
+use std::{
+    io::{self, Write},
+    path::{Path, PathBuf},
+    process::ExitCode,
+    time::Duration,
+};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use clap::{Parser, Subcommand};
-use shardkeep_node::{config::Config, store, tpm::Tpm};
-use shardkeep_protocol::file::show;
+use shardkeep_node::{
+    config::Config,
+    setup::{SAMPLE, Setup},
+    tpm::{self, Tpm, TpmConfig},
+};
+use shardkeep_program::{dumps, log, manual};
+use shardkeep_protocol::{file::show, id::NodeId};
 use tokio::signal::unix::{SignalKind, signal};
-use tracing_subscriber::EnvFilter;
+
+/// How long a stopping node waits for the writes that are under way.
+const LAST_WRITES: Duration = Duration::from_secs(20);
+const USUAL_CONFIG: &str = "/etc/shardkeep/node.toml";
 
 /// Runs one node of a Shardkeep network.
 #[derive(Parser)]
@@ -15,10 +28,10 @@ use tracing_subscriber::EnvFilter;
     name = "shardkeep-node",
     version,
     after_help = "Examples:
-  shardkeep-node init --config /etc/shardkeep/node.toml
-  shardkeep-node run --config /etc/shardkeep/node.toml
+  shardkeep-node init --network network.toml
+  shardkeep-node run
 
-SHARDKEEP_LOG sets the log level, for example to `debug`."
+SHARDKEEP_LOG overrides the configured log levels, for example with `shardkeep=debug`."
 )]
 struct Cli {
     /// The node's configuration
@@ -26,7 +39,7 @@ struct Cli {
         long,
         global = true,
         value_name = "FILE",
-        default_value = "/etc/shardkeep/node.toml"
+        default_value = USUAL_CONFIG
     )]
     config: PathBuf,
     #[command(subcommand)]
@@ -35,65 +48,88 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Mark the data folder as this node's; do it once, with the disk mounted
-    Init,
+    /// Set this machine up: write the configuration, and mark the data folder as this node's
+    ///
+    /// Do it with the disk mounted. Run again, it changes only the keys that its options name. Run
+    /// as root, it gives what it makes to the user `shardkeep`, if there is one.
+    #[command(after_help = "Examples:
+  shardkeep-node init --network network.toml --capacity 4TB
+  shardkeep-node init --network network.toml --ttp ttp1 --pinned ids")]
+    Init(Setup),
+    /// Print a commented configuration with every key and its default
+    SampleConfig,
     /// Check the configuration and print it with its defaults filled in
     Check,
     /// Print this machine's node id, which is the hash of its TPM's endorsement key
     Id,
     /// Join the swarm and serve until stopped
     Run,
+    #[command(flatten)]
+    Manual(manual::Command),
 }
 
 fn main() -> ExitCode {
-    match dispatch(Cli::parse()) {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) => {
-            eprintln!("shardkeep-node: {error:#}");
-            ExitCode::FAILURE
-        }
-    }
+    dispatch(Cli::parse()).unwrap_or_else(|error| {
+        let _ = writeln!(io::stderr(), "shardkeep-node: {error:#}");
+        ExitCode::FAILURE
+    })
 }
 
-fn dispatch(cli: Cli) -> Result<()> {
-    let config = Config::load(&cli.config)?;
-    match cli.command {
-        Command::Init => {
-            store::Folder::mark(&config.data_dir)?;
-            println!("{} is ready", show(&config.data_dir));
+fn dispatch(Cli { config, command }: Cli) -> Result<ExitCode> {
+    tpm::silence_library().context("cannot run itself with the TPM library silenced")?;
+    dumps::forbid()?;
+    let mut out = io::stdout();
+    match command {
+        Command::Init(setup) => {
+            let data_dir = setup.apply(&config)?.data_dir;
+            writeln!(out, "{} and {} are ready", show(&config), show(&data_dir))?;
         }
-        Command::Check => print!("{}", toml::to_string_pretty(&config)?),
-        Command::Id => {
-            let identity =
-                tokio::runtime::Runtime::new()?.block_on(Tpm::open(&config.tpm)?.identity())?;
-            println!("{}", identity.node_id()?);
-        }
-        Command::Run => run(config)?,
+        Command::SampleConfig => write!(out, "{SAMPLE}")?,
+        Command::Check => write!(out, "{}", toml::to_string_pretty(&Config::load(&config)?)?)?,
+        Command::Id => writeln!(out, "{}", id(&config)?)?,
+        Command::Run => return run(Config::load(&config)?),
+        Command::Manual(command) => manual::run::<Cli>(command)?,
     }
-    Ok(())
+    Ok(ExitCode::SUCCESS)
 }
 
-fn run(config: Config) -> Result<()> {
-    let filter =
-        EnvFilter::try_from_env("SHARDKEEP_LOG").unwrap_or_else(|_| "error,shardkeep=info".into());
-    let colour = std::io::stderr().is_terminal();
-    tracing_subscriber::fmt()
-        .with_env_filter(filter)
-        .with_ansi(colour)
-        .with_writer(std::io::stderr)
-        .init();
+fn id(path: &Path) -> Result<NodeId> {
+    let config = match Config::load(path) {
+        // The id is wanted before the machine is set up.
+        Err(error) if error.is_missing() && path == USUAL_CONFIG => TpmConfig::default(),
+        config => config?.tpm,
+    };
+    let identity = tokio::runtime::Runtime::new()?.block_on(Tpm::open(&config)?.identity())?;
+    Ok(identity.node_id()?)
+}
+
+fn run(config: Config) -> Result<ExitCode> {
+    let format = config.log.format;
+    log::start(config.log)?;
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .enable_all()
         .max_blocking_threads(32)
         .build()?;
     let outcome = runtime.block_on(async {
         let mut terminate = signal(SignalKind::terminate())?;
+        let mut interrupt = signal(SignalKind::interrupt())?;
+        tracing::info!(version = env!("CARGO_PKG_VERSION"), "starting");
         tokio::select! {
             outcome = shardkeep_node::run(config) => outcome,
             _ = terminate.recv() => Ok(()),
-            _ = tokio::signal::ctrl_c() => Ok(()),
+            _ = interrupt.recv() => Ok(()),
         }
     });
-    runtime.shutdown_timeout(std::time::Duration::from_secs(5));
-    outcome
+    // This drops the node with its last task, which closes its databases.
+    runtime.shutdown_timeout(LAST_WRITES);
+    match outcome {
+        Ok(()) => tracing::info!("stopped"),
+        // The last words belong in the log's format too.
+        Err(error) if format == log::Format::Json && tracing::enabled!(tracing::Level::ERROR) => {
+            tracing::error!("{error:#}");
+            return Ok(ExitCode::FAILURE);
+        }
+        Err(error) => return Err(error),
+    }
+    Ok(ExitCode::SUCCESS)
 }

@@ -19,6 +19,7 @@ use tokio::task::JoinSet;
 use crate::{
     config::Config,
     membership::{self, Membership},
+    monitor::Monitor,
     repair::{self, Holdings},
     serve::Server,
     store::{Folder, Store},
@@ -75,6 +76,8 @@ pub async fn run(config: Config) -> Result<()> {
         .map(|ttp| TtpKeys::load(&ttp.keys, network.root))
         .transpose()?;
 
+    let monitor = Monitor::start(config.monitor).await?;
+
     let options = Options {
         listen: config.listen.clone(),
         gossip: Some(network.root),
@@ -107,10 +110,8 @@ pub async fn run(config: Config) -> Result<()> {
         holder,
     });
     membership::announce(&node).await?;
-    node.session
-        .caller
-        .endpoint
-        .serve(Arc::new(Server::new(node.clone())));
+    let _serving = Server::new(node.clone()).open();
+    monitor.watch(&node);
 
     tokio::select! {
     outcome = work(&node, tpm) => outcome,

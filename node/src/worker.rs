@@ -4,6 +4,8 @@ use std::time::Duration;
 
 use tokio::{sync::Notify, time::Instant};
 
+use crate::monitor::counters::Failures;
+
 const FIRST_RETRY: Duration = Duration::from_millis(250);
 
 pub struct Worker<'a> {
@@ -21,8 +23,11 @@ impl Worker<'_> {
         Step: Future<Output = anyhow::Result<Option<Duration>>>,
     {
         let (mut complaint, mut retry) = (None, FIRST_RETRY);
+        let mut failures = Failures::of(self.name);
         loop {
-            let rest = match step().await {
+            let outcome = step().await;
+            failures.note(outcome.is_err());
+            let rest = match outcome {
                 Ok(None) => return,
                 Ok(Some(rest)) => {
                     if complaint.take().is_some() {

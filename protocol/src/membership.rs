@@ -56,6 +56,8 @@ pub struct Storage {
 pub struct Advert {
     /// Counts up within one run.
     pub sequence: u64,
+    /// The program's version, for the operator.
+    pub version: String,
     pub addresses: Vec<Multiaddr>,
     pub storage: Option<Storage>,
     pub office: Option<Signed<Office>>,
@@ -199,6 +201,7 @@ mod tests {
         let key = SigningKey::random();
         let advert = Advert {
             sequence: 1,
+            version: String::new(),
             addresses: vec![],
             storage: None,
             office: None,

@@ -24,14 +24,13 @@ use shardkeep_protocol::{
 use crate::{
     firmware::Firmware,
     hosts::Host,
-    process::{Daemon, lasting},
+    process::{CONFIG, Daemon, lasting},
     swtpm::Swtpm,
     vendor::Vendor,
 };
 
 /// Apart from the ports of the TPMs and of outgoing connections.
 const PORTS: Range<u16> = 2_000..10_000;
-const CONFIG: &str = "node.toml";
 
 #[derive(Clone, Debug)]
 pub struct Machine {
@@ -51,6 +50,15 @@ impl Machine {
 
     pub fn data_dir(&self) -> PathBuf {
         self.dir.join("data")
+    }
+
+    pub fn config_file(&self) -> PathBuf {
+        self.dir.join(CONFIG)
+    }
+
+    /// Where it serves `/metrics` and `/health`: at its own port, on the next loopback address.
+    pub fn monitor(&self) -> Option<std::net::SocketAddr> {
+        Some((Ipv4Addr::new(127, 0, 0, 2), self.port()?).into())
     }
 
     pub fn tpm(&self) -> Result<Swtpm> {
@@ -132,6 +140,8 @@ impl Machine {
                     ..StorageConfig::default()
                 },
                 tpm: Default::default(),
+                log: Default::default(),
+                monitor: Default::default(),
                 ttp: self.is_ttp().then(|| TtpConfig {
                     keys: top.join(TTP_FOLDER),
                     vendor_roots: Some(top.join("vendor/roots")),
@@ -169,12 +179,17 @@ impl Machine {
             firmware.boot(&tpm)?;
             tpm_config = tpm.config()?;
         }
-        self.configure(|config| (config.listen, config.tpm) = (listen, tpm_config))?;
+        self.configure(|config| {
+            (config.listen, config.tpm) = (listen, tpm_config);
+            config.monitor.listen = self.monitor().unwrap_or(config.monitor.listen);
+        })?;
         let node = |action| {
             let mut command = lasting(program);
             command
                 .args([action, "--config"])
-                .arg(self.dir.join(CONFIG))
+                .arg(self.config_file())
+                // Or the node would run itself again, and for a moment not be found by its pid.
+                .envs([shardkeep_node::tpm::QUIET])
                 .env_remove("SSLKEYLOGFILE");
             command
         };

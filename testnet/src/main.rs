@@ -7,6 +7,7 @@ use std::{path::PathBuf, process::ExitCode, time::Duration};
 use anyhow::{Result, ensure};
 use bytesize::ByteSize;
 use clap::{Args, CommandFactory, Parser, Subcommand, error::ErrorKind, value_parser};
+use shardkeep_program::manual;
 use shardkeep_protocol::{file::show, policy::Tier, text};
 use shardkeep_testnet::{Machine, Testnet, estate, find_program};
 
@@ -47,6 +48,8 @@ enum Task {
         #[arg(long)]
         json: bool,
     },
+    #[command(flatten)]
+    Manual(manual::Command),
 }
 
 #[derive(Args)]
@@ -159,6 +162,7 @@ fn main() -> ExitCode {
                 json,
             },
         ) => chaos_command::run(dir, seed, duration, json),
+        (_, Task::Manual(command)) => manual::run::<Cli>(command),
         (Some(dir), Task::Operate(command)) => run(dir, command),
         (None, _) => Cli::command()
             .error(ErrorKind::MissingRequiredArgument, "--dir DIR is required")

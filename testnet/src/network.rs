@@ -39,6 +39,8 @@ pub struct NodeRow {
     pub id: Option<NodeId>,
     pub pid: Option<i32>,
     pub data_dir: String,
+    /// Where it serves `/metrics` and `/health`.
+    pub monitor: Option<std::net::SocketAddr>,
     pub state: MemberState,
     pub reason: Option<String>,
 }
@@ -366,6 +368,7 @@ impl Testnet {
                 report.and_then(|r| r.reason.clone()),
             );
             NodeRow {
+                monitor: machine.monitor(),
                 name: machine.name,
                 id,
                 pid,

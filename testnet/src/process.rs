@@ -1,5 +1,5 @@
 //! A daemon that outlives the command that started it. Its recorded pid is believed only while that
-//! process works in the daemon's folder, so a pid that was reused is never signalled.
+//! process runs the daemon's configuration, so a pid that was reused is never signalled.
 
 use std::{
     env,
@@ -18,6 +18,8 @@ use rustix::{
     process::{Pid, Signal, kill_process},
 };
 
+/// The configuration in a daemon's folder, and the last of its arguments.
+pub const CONFIG: &str = "node.toml";
 const DEADLINE: Duration = Duration::from_secs(60);
 
 /// The program `name` beside this one, or else on `PATH`.
@@ -62,7 +64,12 @@ impl Daemon<'_> {
             .trim()
             .parse()
             .ok()?;
-        let is_ours = fs::read_link(format!("/proc/{pid}/cwd")).ok()? == self.0
+        // A node forbids dumps, which hides its working folder from all but root.
+        let config = self.0.join(CONFIG);
+        let last = [b"\0", config.as_os_str().as_encoded_bytes(), b"\0"].concat();
+        let is_ours = fs::read(format!("/proc/{pid}/cmdline"))
+            .ok()?
+            .ends_with(&last)
             && fs::read(format!("/proc/{pid}/comm")).ok()? == b"shardkeep-node\n";
         is_ours.then(|| Pid::from_raw(pid))?
     }

@@ -17,12 +17,14 @@ pub mod output;
 mod plan;
 mod replan;
 mod share;
+mod status;
 mod transfer;
 mod vault;
 
 use anyhow::{Context, Result, bail};
 use clap::{Parser, Subcommand};
 use shardkeep::{Client, Home, Vault};
+use shardkeep_program::{dumps, log, manual};
 use shardkeep_protocol::{id, text};
 
 /// Stores files, encrypted and erasure-coded, on a swarm of attested nodes.
@@ -67,6 +69,8 @@ enum Command {
     Keeper(keeper::Command),
     #[command(flatten)]
     Audit(audit::Command),
+    /// Operator: show the whole swarm at a glance
+    Status(status::Command),
     #[command(flatten)]
     Operator(operator::Command),
     #[command(flatten)]
@@ -76,13 +80,21 @@ enum Command {
     /// Check TPM evidence offline, with the TTP's own code
     #[command(subcommand)]
     Evidence(evidence::Command),
+    #[command(flatten)]
+    Manual(manual::Command),
 }
 
 pub fn run(Cli { json, command }: Cli) -> Result<()> {
+    dumps::forbid()?;
+    if log::asked_for().is_some() {
+        log::start(log::LogConfig::default())?;
+    }
     let runtime = tokio::runtime::Runtime::new()?;
     let outcome = runtime.block_on(async {
         match command {
             Command::Identity(command) => identity::run(command, json),
+            Command::Status(command) => status::run(command, json).await,
+            Command::Manual(command) => manual::run::<Cli>(command),
             Command::Vault(command) => vault::run(command, json).await,
             Command::Plan(command) => plan::run(command, json).await,
             Command::Estate(command) => estate::run(command, json).await,

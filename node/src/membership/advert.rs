@@ -61,6 +61,7 @@ pub async fn announce(node: &Node) -> Result<Option<Signed<Advert>>> {
     announced.sequence += 1;
     let advert = Advert {
         sequence: announced.sequence,
+        version: env!("CARGO_PKG_VERSION").into(),
         addresses,
         storage,
         office,

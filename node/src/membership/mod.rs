@@ -30,4 +30,8 @@ impl Membership {
     pub fn is_admitted(&self) -> bool {
         self.certificate.lock().is_some()
     }
+
+    pub fn certificate(&self) -> Option<Certificate> {
+        self.certificate.lock().as_deref().cloned()
+    }
 }

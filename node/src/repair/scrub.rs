@@ -9,6 +9,7 @@ use anyhow::Result;
 use shardkeep_protocol::{id::VaultId, time::Timestamp, wire::Denial};
 
 use crate::{
+    monitor::counters::COUNTERS,
     node::{Holder, Node},
     store::StoreError,
     worker::{Throttle, Worker},
@@ -58,7 +59,10 @@ async fn scrub(holder: &Holder, vault: VaultId, throttle: &Throttle) -> Result<(
                 .run(move |store| Ok(store.get(vault, name, None)?.1.len()))
                 .await
             {
-                Ok(size) => throttle.take(size).await,
+                Ok(size) => {
+                    COUNTERS.scrubbed.inc_by(size as u64);
+                    throttle.take(size).await
+                }
                 Err(StoreError::Denied(Denial::Damaged | Denial::Lacking)) => {
                     holder.holdings.repair_soon()
                 }

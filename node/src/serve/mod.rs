@@ -3,6 +3,7 @@
 
 mod audit;
 mod authority;
+mod front;
 mod ration;
 mod room;
 mod vault;
@@ -21,7 +22,11 @@ use shardkeep_protocol::{
 };
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use crate::{node::Node, ttp};
+use crate::{
+    monitor::counters::{self, COUNTERS},
+    node::Node,
+    ttp,
+};
 
 /// The memory for shards that are read and not yet sent.
 const OUTBOX_BYTES: usize = 48 << 20;
@@ -147,10 +152,15 @@ impl Service for Server {
         frame: Result<Frame, FrameError>,
     ) -> BoxFuture<'static, Frame> {
         async move {
-            let (nonce, outcome) = match open(frame) {
+            let opened = open(frame);
+            let kind = opened
+                .as_ref()
+                .map_or("malformed", |(r, _)| counters::kind_of(&r.op));
+            let (nonce, outcome) = match opened {
                 Ok((request, body)) => (request.nonce, self.handle(from, request, body).await),
                 Err(denial) => (Nonce::default(), Err(denial)),
             };
+            COUNTERS.request(kind, outcome.as_ref().err());
             let (outcome, body) = match outcome {
                 Ok((reply, body)) => (Ok(reply), body),
                 Err(denial) => (Err(denial), Bytes::new()),

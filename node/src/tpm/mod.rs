@@ -9,6 +9,7 @@ mod config;
 mod connection;
 mod endorsement;
 mod error;
+mod quiet;
 mod seal;
 mod templates;
 
@@ -28,6 +29,7 @@ use attest::Attester;
 pub use config::{AkKind, EkKind, TpmConfig};
 use connection::Connector;
 pub use error::TpmError;
+pub use quiet::{QUIET, silence_library};
 pub use seal::SealedKey;
 
 /// A slow chip takes over a minute to derive an RSA key, which only the first job has to do.

@@ -232,6 +232,7 @@ impl Ttp {
             Order::Drained { node: id } => {
                 return self.drained(node, id).await.map(TtpReply::Drained);
             }
+            Order::Vaults => return Ok(TtpReply::Vaults(super::tally::tally(node).await)),
             Order::Rebalance => return self.rebalance(node).await.map(TtpReply::Moves),
         };
         self.decide(node, command).await?;

@@ -20,6 +20,7 @@ mod names;
 mod presence;
 mod state;
 mod survey;
+mod tally;
 mod watch;
 
 use std::{collections::HashMap, time::Instant};

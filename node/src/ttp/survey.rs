@@ -18,7 +18,7 @@ use crate::node::Node;
 
 const DEADLINE: Duration = Duration::from_secs(3);
 /// The vaults that are asked about at a time.
-const AT_ONCE: usize = 16;
+pub const AT_ONCE: usize = 16;
 
 pub struct Survey {
     pub placement: Arc<Placement>,

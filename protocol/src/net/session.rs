@@ -120,10 +120,18 @@ impl Session {
 
     /// Learns the advert of every node that `peer` knows.
     pub async fn pull_adverts(&self, peer: &Peer) -> Result<(), CallError> {
+        let endpoint = &self.caller.endpoint;
+        self.pull_adverts_on(&endpoint.connect(peer.key, &peer.advert.addresses).await?)
+            .await
+    }
+
+    pub async fn pull_adverts_on(&self, to: &super::Connection) -> Result<(), CallError> {
         let mut after = None;
         loop {
-            let (Reply::Adverts { news, last }, _) =
-                self.call(peer, Op::Adverts { after }, Bytes::new()).await?
+            let (Reply::Adverts { news, last }, _) = self
+                .caller
+                .call(to, Op::Adverts { after }, Bytes::new())
+                .await?
             else {
                 return Err(CallError::WRONG_REPLY);
             };

@@ -56,3 +56,20 @@ pub struct Drained {
     /// Whether the node can be switched off.
     pub safe: bool,
 }
+
+/// The network's vaults, counted by their health. A standby counts as a vault.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct VaultTally {
+    /// Every holder has all its shards.
+    pub healthy: u64,
+    /// Some do not, and it can still lose a node.
+    pub degraded: u64,
+    /// It can be read, and cannot lose another node.
+    pub at_risk: u64,
+    /// Too few holders are complete to be sure that all of it can be read.
+    pub unavailable: u64,
+    /// There was no time to ask its holders.
+    pub unchecked: u64,
+    /// The stripes that holders have yet to rebuild, summed over the holders.
+    pub repair_pending: u64,
+}

@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 pub use self::{
     denial::Denial,
     enrolment::{Inspection, ProfileReport},
-    estate::{Drained, Moves, Room},
+    estate::{Drained, Moves, Room, VaultTally},
     ttp::{MemberReport, MemberState, Order, Pulse, TtpOp, TtpReply},
     vault::{VaultOp, VaultReply, VaultStatus},
 };

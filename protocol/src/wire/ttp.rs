@@ -106,6 +106,8 @@ pub enum Order {
     },
     /// One round of moves from fuller nodes to emptier ones.
     Rebalance,
+    /// The health of all vaults.
+    Vaults,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -128,6 +130,7 @@ pub enum TtpReply {
     },
     Moves(Moves),
     Drained(Drained),
+    Vaults(super::VaultTally),
 }
 
 /// How far the TTP has got, so that a node notices the gossip that it missed.

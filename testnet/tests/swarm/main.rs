@@ -16,6 +16,8 @@ mod growth;
 mod harness;
 mod identity;
 mod interrupted;
+mod monitoring;
+mod operations;
 mod plans;
 mod prune;
 mod repair;

@@ -228,6 +228,7 @@ fn peer_without_a_certificate_is_given_no_shard() {
             });
             let advert = News::Advert(stranger.key.sign(&Advert {
                 sequence: u64::MAX,
+                version: String::new(),
                 addresses: vec![],
                 storage,
                 office: None,
