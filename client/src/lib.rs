@@ -26,6 +26,7 @@ pub mod overview;
 mod planning;
 pub mod sharing;
 pub mod transfer;
+pub mod ttps;
 pub mod twin;
 pub mod vault;
 

@@ -18,7 +18,7 @@ use shardkeep_protocol::{
 
 use crate::{Error, Result, client::Link};
 
-pub struct Operator(Link);
+pub struct Operator(pub(crate) Link);
 
 impl Operator {
     /// `folder` holds the network file and the operator's key.
@@ -36,7 +36,7 @@ impl Operator {
         &self.0.network
     }
 
-    async fn order(&self, order: Order) -> Result<TtpReply> {
+    pub(crate) async fn order(&self, order: Order) -> Result<TtpReply> {
         self.0.ask_ttp(TtpOp::Order(order)).await
     }
 

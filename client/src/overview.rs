@@ -4,19 +4,19 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use futures::{
     FutureExt, StreamExt,
-    future::{self, BoxFuture, join_all},
+    future::{self, BoxFuture},
     stream::{self, FuturesUnordered},
 };
 use serde::Serialize;
 use shardkeep_protocol::{
-    id::{NetworkId, NodeId, TtpKey},
+    id::{NetworkId, NodeId},
     membership::Peer,
-    net::{CallError, Multiaddr},
+    net::CallError,
     wire::{Denial, MemberState, Op, VaultTally},
 };
 use tokio::time::timeout;
 
-use crate::{Error, Operator};
+use crate::{Error, Operator, ttps::TtpReport};
 
 /// How long a machine has to show that it is there.
 const PROBE: Duration = Duration::from_secs(3);
@@ -27,29 +27,12 @@ pub struct Overview {
     pub network: NetworkId,
     /// Why the TTPs gave no report, if they did not. The rest is then what this machine can see.
     pub ttp_error: Option<String>,
-    pub ttps: Vec<TtpRow>,
+    pub ttps: Vec<TtpReport>,
     pub nodes: Vec<NodeRow>,
     pub space: Space,
     /// How many running programs have each version.
     pub versions: BTreeMap<String, usize>,
     pub vaults: Option<VaultTally>,
-}
-
-#[derive(Clone, Debug, Serialize)]
-pub struct TtpRow {
-    pub key: TtpKey,
-    pub role: Role,
-    /// The storage node on the same machine.
-    pub node: Option<NodeId>,
-    pub address: Option<Multiaddr>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Role {
-    Leader,
-    Follower,
-    Down,
 }
 
 #[derive(Clone, Debug, Serialize)]
@@ -76,7 +59,7 @@ impl NodeRow {
 
 impl Operator {
     pub async fn overview(&self) -> Result<Overview, Error> {
-        let (members, vaults, ttps) = tokio::join!(self.members(), self.vaults(), self.ttp_rows());
+        let (members, vaults, ttps) = tokio::join!(self.members(), self.vaults(), self.ttps());
         self.pull_adverts().await;
         let (ttp_error, nodes) = match members {
             Ok(members) => {
@@ -105,8 +88,9 @@ impl Operator {
                 space.free = space.free.saturating_add(storage.free);
             }
         }
-        let answering = ttps.iter().filter(|ttp| ttp.role != Role::Down);
-        running.extend(answering.filter_map(|ttp| self.ttp_peer(ttp.key)));
+        let answering = ttps.iter().filter(|ttp| ttp.role.is_some());
+        running
+            .extend(answering.filter_map(|ttp| self.session().directory().ttp(ttp.key).cloned()));
         running.sort_by_key(|peer| peer.key);
         running.dedup_by_key(|peer| peer.key);
         let mut versions = BTreeMap::new();
@@ -128,34 +112,10 @@ impl Operator {
         self.session().directory().peer(node).ok()
     }
 
-    fn ttp_peer(&self, key: TtpKey) -> Option<Arc<Peer>> {
-        let directory = self.session().directory();
-        let has_key = |peer: &&Arc<Peer>| peer.office.is_some_and(|(ttp, _)| ttp == key);
-        directory.ttps().find(has_key).cloned()
-    }
-
     async fn answers(&self, peer: &Peer) -> bool {
         let lookup = Op::Lookup { vaults: vec![] };
         let asked = self.session().call(peer, lookup, Default::default());
         matches!(timeout(PROBE, asked).await, Ok(Ok(_)))
-    }
-
-    async fn ttp_rows(&self) -> Vec<TtpRow> {
-        let keys = self.session().directory().network().charter.ttps.clone();
-        let row = async |key| {
-            let peer = self.ttp_peer(key);
-            let is_up = match &peer {
-                Some(peer) => self.answers(peer).await,
-                None => false,
-            };
-            TtpRow {
-                key,
-                role: if is_up { Role::Leader } else { Role::Down },
-                node: peer.as_ref().and_then(|peer| peer.node()),
-                address: peer.and_then(|peer| peer.advert.addresses.first().cloned()),
-            }
-        };
-        join_all(keys.into_iter().map(row)).await
     }
 
     /// Learns the nodes' adverts from the TTPs and the network file's nodes, any of which will do.

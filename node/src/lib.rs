@@ -12,4 +12,4 @@ pub mod tpm;
 mod ttp;
 mod worker;
 
-pub use node::run;
+pub use self::{node::run, ttp::journal_file};

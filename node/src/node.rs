@@ -34,7 +34,7 @@ pub struct Node {
     pub config: Config,
     pub network: NetworkFile,
     pub folder: Folder,
-    pub session: Session,
+    pub session: Arc<Session>,
     pub membership: Membership,
     pub ttp: Option<Ttp>,
     /// Set once the TPM has released the storage key.
@@ -89,17 +89,24 @@ pub async fn run(config: Config) -> Result<()> {
         network: network.root,
         endpoint,
     };
+    let remembered = membership::recall(folder.path());
     let directory = match &keys {
-        Some(keys) => Directory::new(keys.network.clone()),
-        None => membership::find_network(&caller, &network).await,
+        Some(keys) => {
+            let mut directory = Directory::new(keys.network.clone());
+            directory.learn_all(remembered);
+            directory
+        }
+        None => match Directory::from_news(network.root, remembered) {
+            Some(directory) => directory,
+            None => membership::find_network(&caller, &network).await,
+        },
     };
-    let session = Session::new(caller, directory, GRUDGE);
-    let ttp = config
-        .ttp
-        .as_ref()
-        .zip(keys)
-        .map(|(ttp, keys)| Ttp::open(ttp, keys, &folder, &session));
-    let (ttp, membership, holder) = (ttp.transpose()?, Membership::default(), OnceLock::new());
+    let session = Arc::new(Session::new(caller, directory, GRUDGE));
+    let ttp = match config.ttp.as_ref().zip(keys) {
+        Some((ttp, keys)) => Some(Ttp::open(ttp, keys, &folder, &session).await?),
+        None => None,
+    };
+    let (membership, holder) = (Membership::default(), OnceLock::new());
     let node = Arc::new(Node {
         config,
         network,
@@ -115,20 +122,36 @@ pub async fn run(config: Config) -> Result<()> {
 
     tokio::select! {
     outcome = work(&node, tpm) => outcome,
-    error = ttp::call_out(&node) => Err(error),
+        error = be_ttp(&node) => Err(error),
     }
 }
 
+/// Returns only if this node is a TTP and must stop.
+async fn be_ttp(node: &Arc<Node>) -> anyhow::Error {
+    if node.ttp.is_some() {
+        if let Err(error) = ttp::serve(node.clone()).await {
+            return error;
+        }
+        const REMOVED: &str = "the root has removed this TTP";
+        if !node.config.storage.enabled {
+            // The new charter and the reply to the operator are still on their way.
+            tokio::time::sleep(Duration::from_secs(1)).await;
+            return anyhow::anyhow!("{REMOVED}, and it stores nothing");
+        }
+        tracing::warn!("{REMOVED}; it goes on as a storage node, and needs no [ttp] section");
+    }
+    std::future::pending().await
+}
+
 async fn work(node: &Arc<Node>, tpm: Option<Tpm>) -> Result<()> {
+    if node.session.directory().ttps().next().is_none() {
+        // A node that remembers the charter still has to find today's TTPs.
+        node.session.rediscover(&node.network.bootstrap, &[]).await;
+    }
     let mut workers = JoinSet::new();
     workers.spawn(membership::keep_in_touch(node.clone()));
-    if node.ttp.is_some() {
-        workers.spawn(ttp::watch(node.clone()));
-        workers.spawn(ttp::bury(node.clone()));
-        workers.spawn(ttp::keep_auditing(node.clone()));
-        workers.spawn(ttp::keep_moving(node.clone()));
-        workers.spawn(ttp::keep_counting(node.clone()));
-    }
+    workers.spawn(membership::keep_remembering(node.clone()));
+    workers.spawn(membership::follow_ttps(node.clone()));
     if let Some(tpm) = tpm {
         let holder = tokio::select! {
             holder = membership::join(node, &tpm) => holder?,

@@ -78,7 +78,7 @@ pub enum FactBody {
 }
 
 /// What a fact is about. A later fact on the same subject replaces an earlier one.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Subject {
     User(UserId),
     Vault(VaultId),

@@ -1,4 +1,5 @@
-//! The files with which a network begins: the root's key, an operator's, and one folder for each TTP.
+//! The files with which a network begins, or begins again: the root's key, an operator's, and one
+//! folder for each TTP.
 
 use std::{fs, path::Path};
 
@@ -9,7 +10,8 @@ use crate::{
     cipher::Secret,
     codec,
     file::{self, At, FileError},
-    id::NetworkId,
+    id::{NetworkId, TtpKey, UserId},
+    limits::MAX_TTPS,
     network::{Charter, Network, NetworkFile, Root, Timers},
     signed::{Signed, SigningKey},
     user::UserKeys,
@@ -18,49 +20,119 @@ use crate::{
 pub const NETWORK_FILE: &str = "network.toml";
 pub const ROOT_KEY: &str = "root.key";
 pub const OPERATOR_KEY: &str = "operator.key";
-/// The folder that goes to the TTP's machine.
-pub const TTP_FOLDER: &str = "ttp";
 const TTP_KEY: &str = "ttp.key";
 const APPROVAL_KEY: &str = "approval.key";
 const CHARTER: &str = "charter";
 
-/// Makes a new network in `folder`, which must not hold one already.
+/// The folder that goes to the machine of a TTP. They are numbered from 1.
+pub fn ttp_folder(number: usize) -> String {
+    format!("ttp{number}")
+}
+
+/// Makes a new network with `ttps` TTPs in `folder`, which must not hold one already.
 pub fn found(
     folder: &Path,
     bootstrap: Vec<Multiaddr>,
     mdns: bool,
     timers: Timers,
+    ttps: usize,
 ) -> Result<NetworkFile, FileError> {
-    let (root, operator, ttp) = (Root(Secret::random()), Secret::random(), Secret::random());
-    let office = folder.join(TTP_FOLDER);
-    for taken in [NETWORK_FILE, ROOT_KEY, OPERATOR_KEY, TTP_FOLDER].map(|name| folder.join(name)) {
-        if taken.exists() {
-            return Err(FileError::invalid(
-                &taken,
-                "it exists; a new network needs a folder of its own",
-            ));
-        }
-    }
-    file::create_private_folder(&office)?;
-    file::create_secret(&folder.join(ROOT_KEY), "root key", &root.0)?;
-    file::create_secret(&folder.join(OPERATOR_KEY), "operator key", &operator)?;
-    file::create_secret(&office.join(TTP_KEY), "TTP key", &ttp)?;
-    file::create_secret(
-        &office.join(APPROVAL_KEY),
-        "approval key",
-        &root.approval_seed(),
-    )?;
-    let ttps = vec![SigningKey::from_seed(ttp.expose()).public()];
-    let charter = root.charter(1, ttps, vec![UserKeys::new(operator).id()], timers);
-    file::replace(&office.join(CHARTER), &codec::encode(&charter), 0o644)?;
+    let root = Root(Secret::random());
     let network = NetworkFile {
         version: NetworkFile::VERSION,
         root: root.signing().public(),
         bootstrap,
         mdns,
     };
-    network.save(&folder.join(NETWORK_FILE))?;
+    check_unused(folder, &[ROOT_KEY])?;
+    let charter = |ttps, operator| root.charter(1, ttps, vec![operator], timers);
+    lay_out(folder, &root, &network, ttps, charter)?;
+    file::create_secret(&folder.join(ROOT_KEY), "root key", &root.0)?;
     Ok(network)
+}
+
+/// Makes new TTPs and a new operator in `folder`, for a network whose last charter was `last`.
+/// Returns the charter that hands the network to them.
+pub fn refound(
+    folder: &Path,
+    root: &Root,
+    network: &NetworkFile,
+    last: &Charter,
+    ttps: usize,
+) -> Result<Signed<Charter>, FileError> {
+    lay_out(folder, root, network, ttps, |ttps, operator| {
+        root.signing().sign(&Charter {
+            era: last.era + 1,
+            serial: last.serial + 1,
+            ttps,
+            removed: [&last.removed[..], &last.ttps].concat(),
+            operators: vec![operator],
+            ..last.clone()
+        })
+    })
+}
+
+fn check_unused(folder: &Path, names: &[&str]) -> Result<(), FileError> {
+    let mut paths = names.iter().map(|name| folder.join(name));
+    match paths.find(|path| path.exists()) {
+        Some(taken) => Err(FileError::invalid(
+            &taken,
+            "it exists; new keys need a folder of their own",
+        )),
+        None => Ok(()),
+    }
+}
+
+fn lay_out(
+    folder: &Path,
+    root: &Root,
+    network: &NetworkFile,
+    ttps: usize,
+    sign: impl FnOnce(Vec<TtpKey>, UserId) -> Signed<Charter>,
+) -> Result<Signed<Charter>, FileError> {
+    if !(1..=MAX_TTPS).contains(&ttps) {
+        let why = format!("a network has 1 to {MAX_TTPS} TTPs");
+        return Err(FileError::invalid(folder, why));
+    }
+    check_unused(folder, &[NETWORK_FILE, OPERATOR_KEY])?;
+    (1..=ttps).try_for_each(|number| check_unused(folder, &[&ttp_folder(number)]))?;
+    let (operator, ttps): (_, Vec<_>) = (
+        UserKeys::new(Secret::random()),
+        (0..ttps).map(|_| NewTtp::random()).collect(),
+    );
+    let charter = sign(ttps.iter().map(NewTtp::key).collect(), operator.id());
+    for (number, ttp) in (1..).zip(&ttps) {
+        ttp.save(&folder.join(ttp_folder(number)), root, &charter)?;
+    }
+    file::create_secret(&folder.join(OPERATOR_KEY), "operator key", &operator.seed)?;
+    network.save(&folder.join(NETWORK_FILE))?;
+    Ok(charter)
+}
+
+/// The key of a TTP that has no folder yet.
+pub struct NewTtp(Secret);
+
+impl NewTtp {
+    pub fn random() -> Self {
+        Self(Secret::random())
+    }
+
+    pub fn key(&self) -> TtpKey {
+        SigningKey::from_seed(self.0.expose()).public()
+    }
+
+    pub fn save(
+        &self,
+        folder: &Path,
+        root: &Root,
+        charter: &Signed<Charter>,
+    ) -> Result<(), FileError> {
+        file::create_private_folder(folder)?;
+        file::create_secret(&folder.join(TTP_KEY), "TTP key", &self.0)?;
+        let approval = root.approval_seed();
+        file::create_secret(&folder.join(APPROVAL_KEY), "approval key", &approval)?;
+        file::replace(&folder.join(CHARTER), &codec::encode(charter), 0o644)
+    }
 }
 
 /// What a TTP's folder holds.

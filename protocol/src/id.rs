@@ -92,6 +92,7 @@ id!(/** The key that a user or an operator signs with. */ UserId, 32, "a user's 
 id!(/** The libp2p key of one run of one program. */ PeerKey, 32, "a peer key");
 id!(/** A node, named by the hash of its TPM's endorsement key. */ NodeId, 32, "a node id");
 id!(/** One life of a node's index. A wiped node comes back with another. */ StoreId, 16, "a store id");
+id!(/** One life of a TTP's journal. */ JournalId, 16, "a journal id");
 id!(/** A vault, named by the hash of its owner, salt and code. */ VaultId, 32, "a vault id");
 id!(/** A stripe, named by the hash of its shards' roots. */ StripeId, 32, "a stripe id");
 id!(/** A log record, named by the hash of its signed bytes. */ RecordId, 32, "a record id");

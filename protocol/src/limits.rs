@@ -33,6 +33,8 @@ pub const MAX_PARENTS: usize = 1024;
 pub const MAX_GROUPS: usize = 1024;
 /// An advert. A page of them must fit in a frame.
 pub const MAX_ADVERT: usize = 3 << 10;
+/// The TTPs of a network. Every decision waits for most of them.
+pub const MAX_TTPS: usize = 7;
 /// The addresses in an advert.
 pub const MAX_ADDRESSES: usize = 16;
 /// A configuration, key or network file.
@@ -44,5 +46,7 @@ pub const CLOCK_SKEW: Duration = Duration::from_secs(5 * 60);
 pub const DIAL_DEADLINE: Duration = Duration::from_secs(8);
 /// A connection on which nothing moves while a request is open.
 pub const CALL_DEADLINE: Duration = Duration::from_secs(15);
+/// How long a request waits for the TTPs to elect a leader.
+pub const ELECTION_DEADLINE: Duration = Duration::from_secs(15);
 /// A request that moves a shard, perhaps behind others on a slow link.
 pub const TRANSFER_DEADLINE: Duration = Duration::from_secs(300);

@@ -6,12 +6,33 @@ use libp2p::Multiaddr;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    id::{NodeId, PeerKey, StoreId, TtpKey},
+    id::{JournalId, NodeId, PeerKey, StoreId, TtpKey},
     limits::{CLOCK_SKEW, MAX_ADDRESSES, MAX_ADVERT},
     network::Network,
     signed::{Invalid, Signable, Signed, Verified},
     time::Timestamp,
 };
+
+/// Orders what leading TTPs sign, whatever their clocks say.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Rank {
+    /// The charter's era.
+    pub era: u32,
+    /// The place in the TTPs' journal at which this leader took over.
+    pub reign: u64,
+    /// Counts up within a reign.
+    pub count: u64,
+}
+
+impl Rank {
+    #[must_use]
+    pub fn next(self) -> Self {
+        Self {
+            count: self.count + 1,
+            ..self
+        }
+    }
+}
 
 /// The TTP's word that the program holding `peer` runs on the attested machine `node`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -20,6 +41,8 @@ pub struct Certificate {
     pub peer: PeerKey,
     /// The serial of the TTP's latest fact at issue. A later eviction voids the certificate.
     pub serial: u64,
+    /// Of two runs of a node, the one with the higher rank is the later.
+    pub rank: Rank,
     pub issued: Timestamp,
     pub expires: Timestamp,
 }
@@ -32,7 +55,11 @@ impl Signable for Certificate {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Office {
     pub peer: PeerKey,
+    pub journal: JournalId,
+    /// Later than that of any earlier run with this journal.
     pub issued: Timestamp,
+    /// The start of its reign, while it leads.
+    pub leads: Option<Rank>,
 }
 
 impl Signable for Office {
@@ -99,7 +126,7 @@ impl Signed<Advert> {
         Ok(Peer {
             key,
             certificate: certificate.map(Verified::into_value),
-            office: office.map(|office| (office.signer(), office.issued)),
+            office: office.map(|office| (office.signer(), office.into_value())),
             advert,
         })
     }
@@ -111,7 +138,7 @@ pub struct Peer {
     pub key: PeerKey,
     pub advert: Verified<Advert>,
     pub certificate: Option<Certificate>,
-    pub office: Option<(TtpKey, Timestamp)>,
+    pub office: Option<(TtpKey, Office)>,
 }
 
 impl Peer {
@@ -119,6 +146,15 @@ impl Peer {
         self.certificate
             .as_ref()
             .map(|certificate| certificate.node)
+    }
+
+    pub fn ttp(&self) -> Option<TtpKey> {
+        self.office.as_ref().map(|(key, _)| *key)
+    }
+
+    /// The start of its reign, if it says that it leads the TTPs.
+    pub fn leads(&self) -> Option<Rank> {
+        self.office.as_ref()?.1.leads
     }
 }
 
@@ -168,7 +204,7 @@ pub enum NotMember {
 /// The members that the TTP hears from and that keep attesting.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct ReadyList {
-    pub number: u64,
+    pub number: Rank,
     pub members: BTreeMap<NodeId, Listing>,
 }
 
@@ -213,6 +249,7 @@ mod tests {
                 node: NodeId::default(),
                 peer: key.public(),
                 serial: 0,
+                rank: Rank::default(),
                 issued: minute(100),
                 expires: minute(200),
             }),

@@ -135,17 +135,35 @@ impl Default for Timers {
     }
 }
 
-/// The root's word on who runs the network. The highest serial is in force.
+/// The root's word on who runs the network. The latest [`Charter::edition`] is in force.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Charter {
+    /// How often the network has been recovered from the loss of its TTPs.
+    pub era: u32,
     pub serial: u64,
     pub ttps: Vec<TtpKey>,
+    /// Former TTPs, whose signatures stay good. A key in neither list is withdrawn.
+    pub removed: Vec<TtpKey>,
     /// The keys that may give orders to a TTP, so that the root can stay offline.
     pub operators: Vec<UserId>,
     /// The key under which nodes seal their storage keys.
     pub approval: ApprovalPublic,
     pub timers: Timers,
 }
+
+impl Charter {
+    pub fn edition(&self) -> Edition {
+        (self.era, self.serial)
+    }
+
+    /// Whether what `ttp` signed counts.
+    pub fn honours(&self, ttp: TtpKey) -> bool {
+        self.ttps.contains(&ttp) || self.removed.contains(&ttp)
+    }
+}
+
+/// A charter's era and serial, which order charters.
+pub type Edition = (u32, u64);
 
 impl Signable for Charter {
     const DOMAIN: &'static str = "shardkeep 1 charter";
@@ -175,7 +193,7 @@ impl Network {
     /// Checks that one of this network's TTPs signed `signed`.
     pub fn endorsed<T: Signable>(&self, signed: Signed<T>) -> Result<Verified<T>, Invalid> {
         let verified = signed.verify()?;
-        if !self.charter.ttps.contains(&verified.signer()) {
+        if !self.charter.honours(verified.signer()) {
             return Err(Invalid::Signer("a TTP of this network"));
         }
         Ok(verified)
@@ -204,8 +222,10 @@ impl Root {
     ) -> Signed<Charter> {
         let approval = ApprovalKey::from_seed(self.approval_seed().expose()).public();
         self.signing().sign(&Charter {
+            era: 0,
             serial,
             ttps,
+            removed: vec![],
             operators,
             approval,
             timers,

@@ -64,7 +64,7 @@ fn perform(dir: &Path, program: PathBuf, seed: u64, duration: Duration) -> Resul
             interrupted.store(true, Relaxed);
         });
     }
-    let net = Testnet::create(dir, program, chaos::timers())?;
+    let net = Testnet::create_with_ttps(dir, program, chaos::timers(), chaos::TTPS)?;
     let report = net
         .up(chaos::NODES)
         .and_then(|()| chaos::run(&net, seed, duration, &interrupted));

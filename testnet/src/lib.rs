@@ -8,6 +8,7 @@ mod machine;
 mod network;
 mod process;
 pub mod swtpm;
+mod ttps;
 pub mod vendor;
 
 pub use self::{

@@ -16,7 +16,7 @@ use shardkeep_node::{
     store::{self, Folder},
 };
 use shardkeep_protocol::{
-    founding::{NETWORK_FILE, TTP_FOLDER},
+    founding::{NETWORK_FILE, ttp_folder},
     id::NodeId,
     net::{self, Multiaddr},
 };
@@ -46,6 +46,12 @@ fn is_free(port: u16) -> bool {
 impl Machine {
     pub fn is_ttp(&self) -> bool {
         self.name.starts_with('t')
+    }
+
+    /// The name of the folder with its keys, if it is a TTP.
+    pub fn ttp_folder(&self) -> String {
+        let number = self.name.strip_prefix('t').and_then(|n| n.parse().ok());
+        ttp_folder(number.unwrap_or(0) + 1)
     }
 
     pub fn data_dir(&self) -> PathBuf {
@@ -143,7 +149,7 @@ impl Machine {
                 log: Default::default(),
                 monitor: Default::default(),
                 ttp: self.is_ttp().then(|| TtpConfig {
-                    keys: top.join(TTP_FOLDER),
+                    keys: top.join(self.ttp_folder()),
                     vendor_roots: Some(top.join("vendor/roots")),
                     pinned: vec![],
                     allow_sha1: false,

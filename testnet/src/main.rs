@@ -22,7 +22,7 @@ use shardkeep_testnet::{Machine, Testnet, estate, find_program};
   shardkeep-testnet kill n0 n1 --dir net
   shardkeep-testnet down --dir net
 
-A NAME is n0, n1, ... or t0, or the start of a node's id."
+A NAME is n0, n1, ... or t0, t1, ..., or the start of a node's id."
 )]
 struct Cli {
     /// The testnet's folder
@@ -103,7 +103,8 @@ enum Command {
         /// Storage nodes; by default 8, or as many as it has
         #[arg(long, value_parser = value_parser!(u16).range(1..=500))]
         nodes: Option<u16>,
-        #[arg(long, default_value_t = 1, value_parser = value_parser!(u16).range(1..=1))]
+        /// TTPs; a testnet that has more keeps them
+        #[arg(long, default_value_t = 1, value_parser = value_parser!(u16).range(1..=7))]
         ttps: u16,
         #[command(flatten)]
         kind: Kind,
@@ -188,7 +189,9 @@ fn run(dir: PathBuf, command: Command) -> Result<()> {
         PathBuf::new()
     };
     let net = match command {
-        Command::Up { .. } => Testnet::create(&dir, program, Testnet::timers())?,
+        Command::Up { ttps, .. } => {
+            Testnet::create_with_ttps(&dir, program, Testnet::timers(), ttps.into())?
+        }
         _ => Testnet::open(&dir, program)?,
     };
     let named = |Names { names }| {
@@ -198,7 +201,7 @@ fn run(dir: PathBuf, command: Command) -> Result<()> {
             .collect::<Result<Vec<_>>>()
     };
     match command {
-        Command::Up { nodes, kind, .. } => up(&net, nodes, &kind),
+        Command::Up { nodes, ttps, kind } => up(&net, nodes, ttps, &kind),
         Command::Down => net.down(),
         Command::Status { json } => status(&net, json),
         Command::Kill(names) => named(names)?.iter().try_for_each(Machine::kill),
@@ -228,7 +231,7 @@ fn run(dir: PathBuf, command: Command) -> Result<()> {
     }
 }
 
-fn up(net: &Testnet, nodes: Option<u16>, kind: &Kind) -> Result<()> {
+fn up(net: &Testnet, nodes: Option<u16>, ttps: u16, kind: &Kind) -> Result<()> {
     let was_down = net
         .machines()?
         .iter()
@@ -243,6 +246,9 @@ fn up(net: &Testnet, nodes: Option<u16>, kind: &Kind) -> Result<()> {
             net.down()?;
         }
         return Err(error);
+    }
+    while net.ttps()?.len() < ttps.into() {
+        net.add_ttp()?;
     }
     eprintln!(
         "{} nodes are up; use SHARDKEEP_HOME={}",

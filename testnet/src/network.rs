@@ -22,8 +22,8 @@ use shardkeep_protocol::{
 use crate::{Machine, firmware::Firmware, vendor::Vendor};
 
 pub const USERS: [&str; 3] = ["alice", "bob", "carol"];
-const MACHINES: &str = "machines";
-const DEADLINE: Duration = Duration::from_secs(120);
+pub(crate) const MACHINES: &str = "machines";
+pub(crate) const DEADLINE: Duration = Duration::from_secs(120);
 
 #[derive(Clone, Debug)]
 pub struct Testnet {
@@ -88,9 +88,20 @@ impl Testnet {
 
     /// Opens the testnet in `dir`, or lays out a new one there. Nothing is started yet.
     pub fn create(dir: &Path, node_program: PathBuf, timers: Timers) -> Result<Self> {
+        Self::create_with_ttps(dir, node_program, timers, 1)
+    }
+
+    pub fn create_with_ttps(
+        dir: &Path,
+        node_program: PathBuf,
+        timers: Timers,
+        ttps: usize,
+    ) -> Result<Self> {
         if !dir.join(MACHINES).is_dir() {
-            founding::found(dir, vec![], false, timers)?;
-            fs::create_dir_all(dir.join(MACHINES).join("t0"))?;
+            founding::found(dir, vec![], false, timers, ttps)?;
+            for number in 0..ttps {
+                fs::create_dir_all(dir.join(MACHINES).join(format!("t{number}")))?;
+            }
         }
         Self::open(dir, node_program)
     }
@@ -194,12 +205,12 @@ impl Testnet {
         outcomes.into_iter().collect()
     }
 
-    fn network(&self) -> Result<NetworkFile> {
+    pub(crate) fn network(&self) -> Result<NetworkFile> {
         Ok(file::read_toml(&self.dir.join(NETWORK_FILE))?)
     }
 
     /// Boots those of `machines` that are not running, and waits until the TTP has admitted or
-    /// refused each. With no TTP running, it does not wait.
+    /// refused each. With too few TTPs running, it does not wait.
     pub fn start(&self, machines: &[Machine]) -> Result<()> {
         let stopped: Vec<_> = machines
             .iter()
@@ -270,13 +281,6 @@ impl Testnet {
             }
         }
         Ok(())
-    }
-
-    fn has_ttp(&self) -> Result<bool> {
-        Ok(self
-            .machines()?
-            .iter()
-            .any(|machine| machine.is_ttp() && machine.pid().is_some()))
     }
 
     /// Powers `machines` on, and does not wait for them.

@@ -12,6 +12,7 @@ mod identity;
 mod keeper;
 mod lifecycle;
 mod location;
+mod network;
 mod operator;
 pub mod output;
 mod plan;
@@ -19,6 +20,7 @@ mod replan;
 mod share;
 mod status;
 mod transfer;
+mod ttp;
 mod vault;
 
 use anyhow::{Context, Result, bail};
@@ -77,6 +79,9 @@ enum Command {
     Enrolment(enrolment::Command),
     #[command(flatten)]
     Estate(estate::Command),
+    /// Operator: list, add and remove TTPs
+    #[command(subcommand)]
+    Ttp(ttp::Command),
     /// Check TPM evidence offline, with the TTP's own code
     #[command(subcommand)]
     Evidence(evidence::Command),
@@ -96,6 +101,7 @@ pub fn run(Cli { json, command }: Cli) -> Result<()> {
             Command::Status(command) => status::run(command, json).await,
             Command::Manual(command) => manual::run::<Cli>(command),
             Command::Vault(command) => vault::run(command, json).await,
+            Command::Ttp(command) => ttp::run(command, json).await,
             Command::Plan(command) => plan::run(command, json).await,
             Command::Estate(command) => estate::run(command, json).await,
             Command::Transfer(command) => transfer::run(command, json).await,

@@ -1,23 +1,15 @@
-//! The operator's commands: `network create`, `user add` and `members`.
+//! The operator's commands: `user` and `members`.
 
 use std::path::PathBuf;
 
 use anyhow::{Result, bail};
 use bytesize::ByteSize;
-use clap::{ArgGroup, Args, Subcommand};
+use clap::{Args, Subcommand};
 use serde_json::json;
 use shardkeep::Operator;
-use shardkeep_protocol::{
-    file::show,
-    founding::{self, NETWORK_FILE, OPERATOR_KEY, ROOT_KEY, TTP_FOLDER},
-    net::Multiaddr,
-    network::Timers,
-    text,
-    user::PublicId,
-    wire::MemberReport,
-};
+use shardkeep_protocol::{text, user::PublicId, wire::MemberReport};
 
-use super::{output, plan};
+use super::{network, output, plan};
 
 #[derive(Args)]
 pub struct Office {
@@ -28,7 +20,7 @@ pub struct Office {
         env = "SHARDKEEP_OPERATOR",
         default_value = "."
     )]
-    operator: PathBuf,
+    pub operator: PathBuf,
 }
 
 impl Office {
@@ -39,37 +31,15 @@ impl Office {
 
 #[derive(Subcommand)]
 pub enum Command {
-    /// Operator: create a network
+    /// Operator: create a network, or recover one
     #[command(subcommand)]
-    Network(NetworkCommand),
+    Network(network::Command),
     /// Operator: register users
     #[command(subcommand)]
     User(UserCommand),
     /// Operator: list the nodes, with the reason for each refusal
     #[command(after_help = "Example:\n  shardkeep members --operator mynet")]
     Members(Office),
-}
-
-#[derive(Subcommand)]
-pub enum NetworkCommand {
-    /// Make the keys and the network file of a new network
-    #[command(
-        group = ArgGroup::new("finding").required(true).multiple(true),
-        after_help = "Example:\n  shardkeep network create mynet --bootstrap /dns4/ttp.example.org/tcp/7410"
-    )]
-    Create {
-        #[arg(value_name = "DIR")]
-        folder: PathBuf,
-        /// An address at which a node will listen; repeat it for more
-        #[arg(long, value_name = "ADDRESS", group = "finding")]
-        bootstrap: Vec<Multiaddr>,
-        /// Find nodes on the local network
-        #[arg(long, group = "finding")]
-        mdns: bool,
-        /// A TOML file of periods that differ from the defaults, such as `replace = "6h"`
-        #[arg(long, value_name = "FILE")]
-        timers: Option<PathBuf>,
-    },
 }
 
 #[derive(Subcommand)]
@@ -102,26 +72,7 @@ pub enum UserCommand {
 
 pub async fn run(command: Command, json: bool) -> Result<()> {
     match command {
-        Command::Network(NetworkCommand::Create {
-            folder,
-            bootstrap,
-            mdns,
-            timers,
-        }) => {
-            let timers = timers.map_or(Ok(Timers::default()), |path| Timers::load(&path))?;
-            let network = founding::found(&folder, bootstrap, mdns, timers)?;
-            let path = |name| show(&folder.join(name));
-            let text = format!(
-                "Created the network {}.\n  {}: give it to every node and user\n  {}: move it to the TTP's machine\n  \
-                 {}: keep it, to register users and approve nodes\n  {}: the root's recovery phrase; take it offline",
-                network.root.short(),
-                path(NETWORK_FILE),
-                path(TTP_FOLDER),
-                path(OPERATOR_KEY),
-                path(ROOT_KEY),
-            );
-            output::either(json, &json!({ "root": network.root }), text)
-        }
+        Command::Network(command) => network::run(command, json).await,
         Command::User(UserCommand::Quota {
             user,
             limit,

@@ -6,8 +6,11 @@ use anyhow::{Result, bail};
 use bytesize::ByteSize;
 use clap::Args;
 use serde::Serialize;
-use shardkeep::overview::{NodeRow, Overview, Role};
-use shardkeep_protocol::{text, wire::MemberState};
+use shardkeep::overview::{NodeRow, Overview};
+use shardkeep_protocol::{
+    text,
+    wire::{MemberState, Role},
+};
 use tokio::time::{Instant, sleep};
 
 use super::{
@@ -70,6 +73,10 @@ pub async fn run(command: Command, json: bool) -> Result<()> {
     }
 }
 
+fn is_serving(role: Option<Role>) -> bool {
+    role.is_some_and(Role::is_serving)
+}
+
 /// Why the command cannot succeed yet.
 fn obstacle(overview: &Overview, command: &Command) -> Option<String> {
     let live = overview.nodes.iter().filter(|node| node.is_live()).count();
@@ -80,8 +87,8 @@ fn obstacle(overview: &Overview, command: &Command) -> Option<String> {
         Some("no TTP gives a report".into())
     } else if !command.wait {
         None
-    } else if overview.ttps.iter().any(|ttp| ttp.role == Role::Down) {
-        Some("a TTP is down".into())
+    } else if !overview.ttps.iter().all(|ttp| is_serving(ttp.role)) {
+        Some("a TTP is down, or has no vote yet".into())
     } else if live < command.nodes {
         Some(format!("{live} of {} nodes are live", command.nodes))
     } else {
@@ -100,11 +107,7 @@ fn show(overview: &Overview, json: bool) -> Result<()> {
     let row = |name: &str, text: String| output::line(format!("{name:9} {text}"));
     row("Network", overview.network.short())?;
     for (index, ttp) in overview.ttps.iter().enumerate() {
-        let role = match ttp.role {
-            Role::Leader => "leader",
-            Role::Follower => "follower",
-            Role::Down => "down",
-        };
+        let role = ttp.role.map_or("down".into(), |role| role.to_string());
         let address = ttp.address.as_ref().map(|a| text::line(&a.to_string()));
         let address = address.unwrap_or("has not announced itself".into());
         let name = if index == 0 { "TTPs" } else { "" };
@@ -179,8 +182,10 @@ fn attention(overview: &Overview) -> Vec<String> {
         let stripes = counted(vaults.repair_pending, "stripe");
         items.push(format!("Repair has {stripes} to rebuild."));
     }
-    let down = overview.ttps.iter().filter(|ttp| ttp.role == Role::Down);
-    items.extend(down.map(|ttp| format!("TTP {} is down.", ttp.key.short())));
+    for ttp in overview.ttps.iter().filter(|ttp| !is_serving(ttp.role)) {
+        let role = ttp.role.map_or("down".into(), |role| role.to_string());
+        items.push(format!("TTP {} is {role}.", ttp.key.short()));
+    }
     for state in &STATES[1..] {
         let mut nodes = overview.nodes.iter().filter(|node| node.state == *state);
         for node in nodes.by_ref().take(NAMED) {

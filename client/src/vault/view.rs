@@ -8,7 +8,6 @@ use std::{
     time::Duration,
 };
 
-use bytes::Bytes;
 use futures::{StreamExt, stream::FuturesUnordered};
 use shardkeep_protocol::{
     custody,
@@ -18,7 +17,7 @@ use shardkeep_protocol::{
     placement::{Descriptor, Placement},
     quorum::{self, Answers, Standing},
     signed::Signed,
-    wire::{Op, Reply, VaultOp, VaultReply},
+    wire::{TtpOp, VaultOp, VaultReply},
 };
 use tokio::time::{sleep, timeout};
 
@@ -269,20 +268,12 @@ impl Vault {
         const HEAD_START: Duration = Duration::from_millis(50);
         sleep(HEAD_START).await;
         let session = self.session();
-        let ttps: Vec<_> = session.directory().ttps().cloned().collect();
-        let mut lookups = FuturesUnordered::new();
-        for ttp in &ttps {
-            let vaults = vec![self.id()];
-            lookups.push(session.call(ttp, Op::Lookup { vaults }, Bytes::new()));
-        }
         let look_up = async {
-            while let Some(outcome) = lookups.next().await {
-                if let Ok((Reply::News(news), _)) = outcome {
-                    return session.learn_all(news);
-                }
+            let vault = self.id();
+            if session.ask_ttp(TtpOp::Confirm { vault }).await.is_err() {
+                // A TTP may have restarted under another key, and other nodes know of placements too.
+                self.client().link().refresh(&[vault]).await;
             }
-            // A TTP may have restarted under another key, and other nodes know of placements too.
-            self.client().link().refresh(&[self.id()]).await;
         };
         let _ = timeout(session.health.patience(), look_up).await;
         self.placement().epoch == placement.epoch

@@ -13,7 +13,7 @@ use shardkeep_protocol::{
     wire::{Denial, TtpOp, TtpReply},
 };
 
-use super::contact;
+use super::{contact, succession};
 use crate::{
     node::{Holder, Node},
     repair::Holdings,
@@ -63,7 +63,8 @@ pub async fn join(node: &Arc<Node>, tpm: &Tpm) -> Result<Arc<Holder>> {
 }
 
 pub async fn keep_attesting(node: Arc<Node>, tpm: Tpm) {
-    tokio::time::sleep(node.session.timers().reattest).await;
+    let woken = node.membership.attest.notified();
+    let _ = tokio::time::timeout(node.session.timers().reattest, woken).await;
     let step = || async {
         attest(&node, &tpm).await?;
         node.membership.beat.notify_one();
@@ -82,6 +83,10 @@ async fn attest(node: &Node, tpm: &Tpm) -> Result<(NodeId, Approval)> {
                 *node.membership.certificate.lock() = None;
             }
             bail!("the TTP refused node {id}: {}", Denial::Refused(refusal))
+        }
+        Err(CallError::Denied(denial @ Denial::Recovering(reign))) => {
+            succession::testify(node, id, reign).await?;
+            bail!(denial)
         }
         Err(error) => Err(error).context("cannot attest to the TTP"),
     };

@@ -3,6 +3,7 @@
 use anyhow::{Context, Result, ensure};
 use shardkeep_protocol::{
     directory::News,
+    id::TtpKey,
     limits::{DIAL_DEADLINE, MAX_ADDRESSES, MAX_ADVERT},
     membership::{Advert, Storage},
     net::Multiaddr,
@@ -24,6 +25,9 @@ struct Gist {
     addresses: Vec<Multiaddr>,
     /// Readiness, and free space to within a tenth.
     storage: Option<(bool, i64)>,
+    /// The signer of its certificate, whose key may be withdrawn once it is no longer needed.
+    certifier: Option<TtpKey>,
+    office: Option<[u8; 32]>,
 }
 
 /// Signs a fresh advert, and gossips it if need be. `None` while the node has nothing to show.
@@ -44,7 +48,7 @@ pub async fn announce(node: &Node) -> Result<Option<Signed<Advert>>> {
         }
         _ => None,
     };
-    let office = node.ttp.as_ref().map(|ttp| ttp.office.clone());
+    let office = node.ttp.as_ref().and_then(|ttp| ttp.office(&node.session));
     if storage.is_none() && office.is_none() {
         // If it was evicted, the swarm must hear of its next certificate.
         node.membership.announced.lock().gossiped = None;
@@ -56,6 +60,8 @@ pub async fn announce(node: &Node) -> Result<Option<Signed<Advert>>> {
         storage: storage
             .as_ref()
             .map(|s| (s.unready.is_none(), roughly(s.free))),
+        certifier: certificate.map(|certificate| certificate.signer()),
+        office: office.as_ref().map(Signed::digest),
     };
     let mut announced = node.membership.announced.lock();
     announced.sequence += 1;

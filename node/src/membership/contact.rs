@@ -9,7 +9,7 @@ use shardkeep_protocol::{
     id,
     membership::Peer,
     net::{CallError, Caller},
-    network::NetworkFile,
+    network::{Edition, NetworkFile},
     time::Timestamp,
     wire::{Op, Pulse, Reply, TtpOp, TtpReply},
 };
@@ -68,34 +68,34 @@ async fn beat(node: &Node) -> Result<()> {
     let advert = announce(node).await?;
     let Some(advert) = advert.filter(|_| node.holder.get().is_some()) else {
         // A node that waits to be admitted must still notice a TTP that restarted.
-        return if node.ttp.is_some() {
-            Ok(())
-        } else {
-            pull_essentials(node, &*ttp(node)?).await
+        return match node.ttp {
+            Some(_) => Ok(()),
+            None => pull_essentials(node, &*ttp(node)?).await,
         };
     };
-    let reply = node.session.ask_ttp(TtpOp::Heartbeat(advert)).await;
-    let TtpReply::Pulse(pulse) = reply.context("the TTP does not take heartbeats")? else {
+    let reply = node.session.ask_leader(TtpOp::Heartbeat(advert)).await;
+    let (leader, TtpReply::Pulse(pulse)) = reply.context("the TTP does not take heartbeats")?
+    else {
         bail!(CallError::WRONG_REPLY)
     };
-    catch_up(node, pulse).await
+    catch_up(node, &leader, pulse).await
 }
 
-async fn catch_up(node: &Node, pulse: Pulse) -> Result<()> {
-    let ttp = ttp(node)?;
+async fn catch_up(node: &Node, ttp: &Peer, pulse: Pulse) -> Result<()> {
     let behind = {
         let directory = node.session.directory();
-        let number = directory.ready_list().map_or(0, |list| list.number);
-        directory.network().charter.serial < pulse.charter || number < pulse.ready_list
+        let number = directory.ready_list().map(|list| list.number);
+        directory.network().charter.edition() < pulse.charter
+            || number.unwrap_or_default() < pulse.ready_list && pulse.ready_list.count > 0
     };
     if behind {
-        pull_essentials(node, &ttp).await?;
+        pull_essentials(node, ttp).await?;
     }
-    if *node.membership.facts.lock().await < pulse.facts {
-        pull_facts(node, &ttp).await?;
+    if *node.membership.facts.lock().await < (pulse.charter, pulse.facts) {
+        pull_facts(node, ttp, pulse.charter).await?;
     }
     if has_stale_adverts(&node.session.directory()) {
-        node.session.pull_adverts(&ttp).await?;
+        node.session.pull_adverts(ttp).await?;
     }
     Ok(())
 }
@@ -113,19 +113,22 @@ fn has_stale_adverts(directory: &Directory) -> bool {
     })
 }
 
+/// The leader, or else any TTP.
 fn ttp(node: &Node) -> Result<Arc<Peer>> {
-    node.session
-        .directory()
-        .ttps()
-        .next()
-        .cloned()
-        .context("no TTP has announced itself")
+    let directory = node.session.directory();
+    let ttp = directory.leader().or(directory.ttps().next());
+    ttp.cloned().context("no TTP has announced itself")
 }
 
+/// Fetches all facts and adverts from the leader. A follower might lack the latest.
 pub(super) async fn pull_from_ttp(node: &Node) -> Result<()> {
-    let ttp = ttp(node)?;
-    pull_facts(node, &ttp).await?;
-    Ok(node.session.pull_adverts(&ttp).await?)
+    let (vault, charter) = (
+        Default::default(),
+        node.session.directory().network().charter.edition(),
+    );
+    let (leader, _) = node.session.ask_leader(TtpOp::Confirm { vault }).await?;
+    pull_facts(node, &leader, charter).await?;
+    Ok(node.session.pull_adverts(&leader).await?)
 }
 
 async fn pull_essentials(node: &Node, from: &Peer) -> Result<()> {
@@ -140,8 +143,14 @@ async fn pull_essentials(node: &Node, from: &Peer) -> Result<()> {
     Ok(())
 }
 
-async fn pull_facts(node: &Node, from: &Peer) -> Result<()> {
-    let mut after = node.membership.facts.lock().await;
+/// `present` is a charter that `from` has wholly put in force.
+async fn pull_facts(node: &Node, from: &Peer, present: Edition) -> Result<()> {
+    let (charter, after) = &mut *node.membership.facts.lock().await;
+    // Under a new charter the same facts may have other signers.
+
+    if *charter != present {
+        (*charter, *after) = (present, 0);
+    }
     loop {
         let (Reply::Facts { news, last }, _) = node
             .session

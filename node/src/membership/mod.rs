@@ -3,15 +3,23 @@
 mod admission;
 mod advert;
 mod contact;
+mod memory;
+mod succession;
 
 use parking_lot::Mutex;
-use shardkeep_protocol::{membership::Certificate, signed::Verified};
+use shardkeep_protocol::{
+    membership::{Certificate, Rank},
+    network::Edition,
+    signed::Verified,
+};
 use tokio::sync::Notify;
 
 pub use self::{
     admission::{join, keep_attesting},
     advert::announce,
     contact::{find_network, keep_in_touch},
+    memory::{keep_remembering, recall},
+    succession::follow_ttps,
 };
 
 #[derive(Default)]
@@ -19,8 +27,10 @@ pub struct Membership {
     /// The latest certificate, until the TTP refuses this machine.
     certificate: Mutex<Option<Verified<Certificate>>>,
     announced: Mutex<advert::Announced>,
-    /// The serial up to which every fact has been pulled.
-    facts: tokio::sync::Mutex<u64>,
+    /// The serial up to which every fact has been pulled, and the charter under which that was.
+    facts: tokio::sync::Mutex<(Edition, u64)>,
+    /// The reign of the recovering TTP that has had this node's facts.
+    testified: Mutex<Option<Rank>>,
     /// Brings the next heartbeat forward.
     pub beat: Notify,
     attest: Notify,

@@ -45,7 +45,7 @@ pub(crate) fn kind_of(op: &Op) -> &'static str {
             _ => "log",
         },
         Op::Batch(_) => "audit",
-        Op::Ttp(_) => "ttp",
+        Op::Ttp(_) | Op::Council(_) => "ttp",
         _ => "swarm",
     }
 }

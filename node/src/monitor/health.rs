@@ -6,7 +6,10 @@ use crate::node::Node;
 pub fn check(node: Option<&Node>) -> Result<(), String> {
     let node = node.ok_or("no node of the network answers yet")?;
     if !node.config.storage.enabled {
-        return Ok(());
+        return match node.ttp.as_ref().map(|ttp| ttp.role()) {
+            Some(role) if !role.is_serving() => Err(format!("this TTP is {role}")),
+            _ => Ok(()),
+        };
     }
     let holder = node.holder.get().filter(|_| node.membership.is_admitted());
     let holder = holder.ok_or("it is not admitted; its log and `shardkeep status` say why")?;

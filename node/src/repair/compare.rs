@@ -4,7 +4,7 @@
 use std::{sync::Arc, time::Duration};
 
 use anyhow::{Context, Result, bail, ensure};
-use bytes::Bytes;
+
 use futures::{StreamExt, stream::FuturesUnordered};
 use rustix::time::{ClockId, clock_gettime};
 use shardkeep_protocol::{
@@ -13,7 +13,7 @@ use shardkeep_protocol::{
     net::{Answer, CallError},
     placement::Placement,
     quorum::{self, Answers, Standing},
-    wire::{Denial, Op, Reply, VaultOp, VaultReply},
+    wire::{Denial, TtpOp, VaultOp, VaultReply},
 };
 
 use crate::{
@@ -87,18 +87,9 @@ async fn renew(node: &Arc<Node>, holder: &Arc<Holder>, placement: &Arc<Placement
         if placement.code().data() > placement.code().parity() {
             return Err(());
         }
-        let ttp = node.session.directory().ttps().next().cloned().ok_or(())?;
-        let lookup = node.session.call(
-            &ttp,
-            Op::Lookup {
-                vaults: vec![placement.id()],
-            },
-            Bytes::new(),
-        );
-        let Ok((Reply::News(news), _)) = lookup.await else {
-            return Err(());
-        };
-        node.session.learn_all(news);
+        let vault = placement.id();
+        let confirmed = node.session.ask_ttp(TtpOp::Confirm { vault }).await;
+        confirmed.map_err(drop)?;
         let enough = |answers: &Answers| quorum::is_fresh(placement, answers, true);
         let stands = node.session.latest(placement).epoch == placement.epoch;
         (stands && enough(&compare(node, holder, placement, enough).await))

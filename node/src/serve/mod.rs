@@ -110,6 +110,10 @@ impl Server {
                 Reply::Done
             }
             Op::Ttp(op) => Reply::Ttp(ttp::answer(node, from, signer, op).await?),
+            Op::Council(letter) => {
+                let ttp = node.ttp.as_ref().ok_or(Denial::NotTtp)?;
+                Reply::Council(ttp.confer(from, &letter).await?)
+            }
             Op::Batch(requests) => self.answer_batch(signer, requests).await?,
             Op::Vault { vault, epoch, op } => {
                 return self.answer_vault(signer, vault, epoch, op, body).await;

@@ -144,6 +144,12 @@ impl Ttp {
         self.decide(node, Command::Enrol(Ruling::Matched { node: id, profiles }))
             .await?;
         self.door.lock().forget(id);
+
+        let rank = {
+            let mut certified = self.certified.lock();
+            *certified = certified.next();
+            *certified
+        };
         let issued = Timestamp::now();
         let expires = issued.plus(node.session.timers().certificate);
         Ok(TtpReply::Admitted {
@@ -151,6 +157,7 @@ impl Ttp {
                 node: id,
                 peer,
                 serial,
+                rank,
                 issued,
                 expires,
             }),

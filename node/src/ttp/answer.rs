@@ -26,11 +26,26 @@ pub async fn answer(
     op: TtpOp,
 ) -> Result<TtpReply, Denial> {
     let ttp = node.ttp.as_ref().ok_or(Denial::NotTtp)?;
+    match op {
+        TtpOp::Role => return Ok(TtpReply::Role(ttp.role())),
+        TtpOp::Clock => return Ok(TtpReply::Clock(Timestamp::now())),
+        _ => ttp.be_fit_for(&op).await?,
+    }
     match (signer, op) {
+        (Signer::Peer(_), TtpOp::Testify { facts, done }) if ttp.is_recovering() => {
+            ttp.hear(node, facts, done)
+        }
+        (_, TtpOp::Confirm { vault }) => {
+            let briefing = node
+                .session
+                .directory()
+                .briefing(UserId::default(), &[vault]);
+            Ok(TtpReply::News(briefing))
+        }
         (Signer::Peer(_), TtpOp::Identify(identity)) => ttp.identify(node, from, &identity),
         (Signer::Peer(_), TtpOp::Prove(evidence)) => ttp.prove(node, from, &evidence).await,
         (Signer::Peer(_), TtpOp::Heartbeat(advert)) => ttp.heartbeat(node, from, advert),
-        (_, TtpOp::Clock) => Ok(TtpReply::Clock(Timestamp::now())),
+
         (Signer::User(user), TtpOp::CreateVault(vault, policy)) if vault.owner == user => {
             ttp.create_vault(node, vault, policy).await
         }
@@ -93,6 +108,28 @@ fn is_operator(node: &Node, user: UserId) -> bool {
 }
 
 impl Ttp {
+    /// Only a leader answers. Before it acts on its state, it makes sure that it still is one, and
+    /// that it has heard from the swarm.
+    async fn be_fit_for(&self, op: &TtpOp) -> Result<(), Denial> {
+        let start = self.leads().ok_or_else(|| self.council.not_leader())?;
+        match op {
+            TtpOp::Testify { .. } => return Ok(()),
+            TtpOp::Order(Order::Resume { .. } | Order::Amend(_)) => {}
+            _ if self.is_recovering() => return Err(Denial::Recovering(start)),
+            TtpOp::Heartbeat(_) | TtpOp::Identify(_) => return Ok(()),
+            TtpOp::Prove(_) | TtpOp::Confirm { .. } => {}
+            _ => {
+                let mut reign = self.reign.subscribe();
+                let _ = reign.wait_for(|r| r.is_none_or(|r| r.settled)).await;
+            }
+        }
+        self.council.confirm().await?;
+        let is_same_reign = self.leads() == Some(start);
+        is_same_reign
+            .then_some(())
+            .ok_or_else(|| self.council.not_leader())
+    }
+
     /// Whether `user` owns `vault`, or was invited to it and not revoked.
     fn knows(&self, node: &Node, user: UserId, vault: VaultId) -> bool {
         let is_withdrawn = self.state.read().withdrawn.contains(&(user, vault));
@@ -136,12 +173,14 @@ impl Ttp {
                 "this node has not attested for too long".into(),
             ));
         }
+        // In this order, the facts have been signed anew for the charter that is named.
+        let charter = node.session.directory().network().charter.edition();
         let facts = self.state.read().serial;
         let mut presence = self.presence.lock();
         if presence.beat(&member) {
             self.wake.notify_one();
         }
-        let charter = node.session.directory().network().charter.serial;
+
         Ok(TtpReply::Pulse(Pulse {
             charter,
             ready_list: presence.list().number,
@@ -214,6 +253,11 @@ impl Ttp {
     async fn obey(&self, node: &Node, order: Order) -> Result<TtpReply, Denial> {
         let command = match order {
             Order::Members => return Ok(TtpReply::Members(self.members())),
+            Order::Resume { force } => return self.resume(node, force).await,
+            Order::Amend(charter) => {
+                self.council.amend(charter).await?;
+                return Ok(TtpReply::News(node.session.directory().offices()));
+            }
             Order::Register { user } => Command::Register { user },
             Order::Approve(profile) => Command::Enrol(Ruling::Approve(profile)),
             Order::Withdraw {

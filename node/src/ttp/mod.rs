@@ -1,71 +1,92 @@
 //! The trusted third party: it admits nodes, registers users and signs placements.
 //!
-//! What must last is a deterministic [`state`] machine over commands, kept in a [`journal`]. Who is
-//! alive is soft state, which heartbeats restore after a restart. File data never comes here.
+//! What must last is a deterministic [`state`] machine over commands, which the [`council`] of TTPs
+//! replicates. Who is alive is the leader's soft state, which heartbeats restore after an election.
+//! File data never comes here.
 
 mod admission;
 mod answer;
 mod audit;
 mod bans;
 mod burial;
-mod call;
+mod council;
 mod docket;
 mod drain;
 mod enrolment;
 mod estate;
 mod growth;
-mod journal;
+
 mod moves;
 mod names;
 mod presence;
+mod recovery;
+mod reign;
 mod state;
 mod survey;
 mod tally;
 mod watch;
 
-use std::{collections::HashMap, time::Instant};
+use std::{
+    collections::{BTreeSet, HashMap},
+    sync::Arc,
+    time::Instant,
+};
 
 use anyhow::Result;
+use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
 use shardkeep_protocol::{
-    attest::Trust, directory::News, founding::TtpKeys, id::VaultId, membership::Office,
-    net::Session, signed::Signed, time::Timestamp, wire::Denial,
+    attest::Trust,
+    founding::TtpKeys,
+    id::{NodeId, PeerKey, VaultId},
+    membership::{Office, Rank},
+    net::Session,
+    signed::Signed,
+    wire::Denial,
 };
 use tokio::sync::Notify;
 
-pub use self::{
-    answer::answer, audit::keep_auditing, burial::bury, call::call_out, growth::keep_counting,
-    moves::keep_moving, watch::watch,
-};
+pub use self::{answer::answer, council::journal_file, reign::serve};
 use self::{
-    journal::Journal,
+    council::{Council, Motion},
     presence::Presence,
+    reign::Reign,
     state::{Command, State},
 };
 use crate::{config::TtpConfig, node::Node, store::Folder};
 
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "the swarm holds decisions of this TTP that its journal lacks, so going on would contradict \
+     them; `shardkeep network recover` brings them back from the nodes"
+)]
+struct Outdated;
+
 pub struct Ttp {
-    pub office: Signed<Office>,
     keys: TtpKeys,
     trust: Trust,
-    /// Held across each command, which puts commands in one order.
-    journal: tokio::sync::Mutex<Journal>,
-    state: RwLock<State>,
+    council: Council,
+    state: Arc<RwLock<State>>,
+    reign: tokio::sync::watch::Sender<Option<Reign>>,
+    /// The rank of the latest certificate.
+    certified: Mutex<Rank>,
     presence: Mutex<Presence>,
     door: Mutex<admission::Door>,
     docket: Mutex<docket::Docket>,
     /// When the owner of each vault last asked for moves toward a plan.
     steered: Mutex<HashMap<VaultId, Instant>>,
+    /// The nodes that have handed in their facts for a recovery.
+    witnesses: Mutex<BTreeSet<NodeId>>,
     /// Brings the next look at the swarm forward.
     wake: Notify,
 }
 
 impl Ttp {
-    pub fn open(
+    pub async fn open(
         config: &TtpConfig,
         keys: TtpKeys,
         folder: &Folder,
-        session: &Session,
+        session: &Arc<Session>,
     ) -> Result<Self> {
         let roots = config
             .vendor_roots
@@ -78,54 +99,56 @@ impl Ttp {
             allow_sha1: config.allow_sha1,
             ..roots
         };
-        let (mut journal, mut state) = (Journal::open(folder.path())?, State::default());
-        journal.replay(|command| {
-            session.learn_all(
-                state
-                    .apply(command)
-                    .map(|fact| News::Fact(keys.signing.sign(&fact)))
-                    .into_iter()
-                    .collect(),
-            );
-        })?;
-        let office = Office {
-            peer: session.caller.endpoint.peer(),
-            issued: journal.begin_term(Timestamp::now())?,
-        };
+        let state = Arc::<RwLock<State>>::default();
+        let council = Council::open(folder.path(), &keys.signing, session.clone(), state.clone());
         Ok(Self {
-            office: keys.signing.sign(&office),
-            presence: Mutex::new(Presence::new(office.issued)),
+            council: council.await?,
             keys,
             trust,
-            journal: journal.into(),
-            state: state.into(),
+            state,
+            reign: Default::default(),
+            certified: Mutex::default(),
+            presence: Mutex::new(Presence::new(Rank::default())),
             door: Mutex::default(),
             docket: Mutex::default(),
             steered: Mutex::default(),
+            witnesses: Mutex::default(),
             wake: Notify::new(),
         })
     }
 
-    /// Makes `command` durable, applies it, and spreads the fact that results. A command that
-    /// changes nothing succeeds and is not recorded.
+    /// This run's claim to be the TTP, unless the root has removed it.
+    pub fn office(&self, session: &Session) -> Option<Signed<Office>> {
+        let office = Office {
+            peer: session.caller.endpoint.peer(),
+            journal: self.council.seat.journal,
+            issued: self.council.opened,
+            leads: self.leads(),
+        };
+        let is_serving = session.directory().is_serving(self.council.seat.ttp);
+        is_serving.then(|| self.keys.signing.sign(&office))
+    }
+
+    /// The start of this TTP's reign, while it leads.
+    pub fn leads(&self) -> Option<Rank> {
+        self.reign.borrow().map(|reign| reign.start)
+    }
+
+    /// Answers another TTP.
+    pub async fn confer(&self, from: PeerKey, letter: &[u8]) -> Result<Bytes, Denial> {
+        self.council.receive(from, letter).await
+    }
+
+    /// Has a majority of the TTPs record `command`, and spreads the fact that results. A command
+    /// that changes nothing succeeds and is not recorded.
     async fn decide(&self, node: &Node, command: Command) -> Result<(), Denial> {
-        let mut journal = self.journal.lock().await;
-        if !self
-            .state
-            .read()
-            .check(&command)
-            .map_err(Denial::Rejected)?
-        {
-            return Ok(());
+        let is_change = self.state.read().check(&command);
+        if is_change.map_err(Denial::Rejected)? {
+            let (_, subject) = self.council.pass(Motion::Decide(command)).await?;
+            let news = subject.and_then(|subject| node.session.directory().news_of(subject));
+            news.into_iter().for_each(|news| node.spread(news));
+            self.wake.notify_one();
         }
-        tokio::task::block_in_place(|| journal.append(&command))
-            .map_err(|error| Denial::Disk(format!("{error:#}")))?;
-        // The fact is known before its serial is, so whoever hears the serial can pull the fact.
-        let mut state = self.state.write();
-        if let Some(fact) = state.apply(command) {
-            node.spread(News::Fact(self.keys.signing.sign(&fact)));
-        }
-        self.wake.notify_one();
         Ok(())
     }
 }

@@ -11,9 +11,8 @@ use std::{
 use shardkeep_protocol::{
     assign::Condition,
     id::{NodeId, PeerKey},
-    membership::{Listing, Peer, ReadyList, Storage},
+    membership::{Listing, Peer, Rank, ReadyList, Storage},
     network::Timers,
-    time::Timestamp,
 };
 
 /// When half the swarm or more is silent, the fault is probably the TTP's. In case it is not, the
@@ -43,13 +42,13 @@ pub struct Heard {
 }
 
 impl Presence {
-    /// Each run starts later than the last, even if the clock went back, so its lists outrank those.
-    pub fn new(start: Timestamp) -> Self {
+    /// The lists of a reign are numbered from its `start`.
+    pub fn new(start: Rank) -> Self {
         Self {
             nodes: BTreeMap::new(),
             banned: BTreeSet::new(),
             list: ReadyList {
-                number: start.as_millis() << 20,
+                number: start,
                 ..ReadyList::default()
             },
         }
@@ -162,7 +161,7 @@ impl Presence {
             return None;
         }
         self.list = ReadyList {
-            number: self.list.number + 1,
+            number: self.list.number.next(),
             members,
         };
         Some(&self.list)
@@ -173,7 +172,9 @@ impl Presence {
 mod tests {
     use std::ops::Range;
 
-    use shardkeep_protocol::{id::StoreId, membership::Certificate, signed::SigningKey};
+    use shardkeep_protocol::{
+        id::StoreId, membership::Certificate, signed::SigningKey, time::Timestamp,
+    };
 
     use super::*;
 
@@ -197,11 +198,12 @@ mod tests {
                 node: node(0),
                 peer: Default::default(),
                 serial: 0,
+                rank: Rank::default(),
                 issued: Timestamp::default(),
                 expires: Timestamp::default(),
             });
             let mut swarm = Self {
-                presence: Presence::new(Timestamp::default()),
+                presence: Presence::new(Rank::default()),
                 timers: Timers {
                     offline: 3 * SECOND,
                     replace: 10 * SECOND,

@@ -1,4 +1,4 @@
-//! What the TTP has decided. It reads no clock and draws no random number, so the same commands
+//! What the TTPs have decided. It reads no clock and draws no random number, so the same commands
 //! always give the same facts.
 
 use std::{
@@ -73,6 +73,8 @@ pub enum Command {
 
 #[derive(Default)]
 pub struct State {
+    /// The era of the latest recovery.
+    pub era: u32,
     /// The serial of the latest fact.
     pub serial: u64,
     pub users: BTreeSet<UserId>,

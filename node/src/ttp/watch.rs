@@ -40,7 +40,7 @@ pub async fn watch(node: Arc<Node>) {
 }
 
 impl Ttp {
-    fn take_stock(&self, node: &Node, passed: std::time::Duration) {
+    pub(super) fn take_stock(&self, node: &Node, passed: std::time::Duration) {
         let state = self.state.read();
         let admitted: Vec<_> = state
             .machines

@@ -14,6 +14,7 @@ mod gather;
 mod gossip;
 mod health;
 mod inbox;
+mod leader;
 mod motion;
 mod mux;
 mod session;

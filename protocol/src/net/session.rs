@@ -12,7 +12,7 @@ use tokio::{
     time::{Instant, timeout_at},
 };
 
-use super::{CallError, Caller, Health, NetError};
+use super::{CallError, Caller, Health};
 use crate::{
     directory::{Directory, News},
     fact::Subject,
@@ -25,7 +25,7 @@ use crate::{
     signed::Invalid,
     stripe::{Stripe, StripeRef},
     time::Timestamp,
-    wire::{Denial, Op, Reply, TtpOp, TtpReply, VaultOp, VaultReply},
+    wire::{Denial, Op, Reply, VaultOp, VaultReply},
 };
 
 pub struct Session {
@@ -185,26 +185,6 @@ impl Session {
                 end = end.min(Instant::now() + GRACE);
             }
         }
-    }
-
-    /// Asks the TTPs in turn until one answers. News in the reply is learnt.
-    pub async fn ask_ttp(&self, op: TtpOp) -> Result<TtpReply, CallError> {
-        let ttps: Vec<_> = self.directory().ttps().cloned().collect();
-        let mut failure = NetError::Dial("no TTP has announced itself".into());
-        for ttp in ttps {
-            match self.call(&ttp, Op::Ttp(op.clone()), Bytes::new()).await {
-                Ok((Reply::Ttp(reply), _)) => {
-                    if let TtpReply::News(news) = &reply {
-                        self.learn_all(news.clone());
-                    }
-                    return Ok(reply);
-                }
-                Ok(_) => return Err(CallError::WRONG_REPLY),
-                Err(CallError::Net(error)) => failure = error,
-                Err(error) => return Err(error),
-            }
-        }
-        Err(failure.into())
     }
 
     /// Asks `node` about a vault. Its certificate may have run out, so reads outlast the TTPs.

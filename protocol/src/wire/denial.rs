@@ -52,6 +52,14 @@ pub enum Denial {
     Rationed,
     #[error("this node is not a TTP")]
     NotTtp,
+    /// With the charter and the adverts of the TTPs, as this one knows them.
+    #[error(
+        "the TTPs have no leader, which takes more than half of them; see `shardkeep ttp list`"
+    )]
+    NotLeader(Vec<News>),
+    /// The leader of this reign wants the facts that nodes hold.
+    #[error("the network is being recovered; its operator ends that with `shardkeep ttp resume`")]
+    Recovering(crate::membership::Rank),
     #[error("{}", line(&.0.to_string()))]
     Refused(Box<Refusal>),
     /// The TTP's state does not allow it.

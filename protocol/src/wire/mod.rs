@@ -3,6 +3,7 @@
 //! A request names the peer keys at both ends of its connection, and those keys exist only in the
 //! memory of two running programs, so a copy is of no use anywhere else.
 
+mod council;
 mod denial;
 mod enrolment;
 mod estate;
@@ -12,6 +13,7 @@ mod vault;
 use serde::{Deserialize, Serialize};
 
 pub use self::{
+    council::{Recovery, Role},
     denial::Denial,
     enrolment::{Inspection, ProfileReport},
     estate::{Drained, Moves, Room, VaultTally},
@@ -67,6 +69,8 @@ pub enum Op {
     /// News that the node seems to lack.
     Learn(Vec<News>),
     Ttp(TtpOp),
+    /// A message from one TTP to another, in an encoding that only they need.
+    Council(bytes::Bytes),
     Vault {
         vault: VaultId,
         epoch: u64,
@@ -89,6 +93,7 @@ pub enum Reply {
         last: Option<u64>,
     },
     Ttp(TtpReply),
+    Council(bytes::Bytes),
     Vault {
         standing: Standing,
         reply: VaultReply,

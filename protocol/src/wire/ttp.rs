@@ -2,14 +2,16 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Drained, Inspection, Moves, ProfileReport};
+use super::{Drained, Inspection, Moves, ProfileReport, Recovery, Role};
 use crate::{
     assign::Candidate,
     attest::{Approval, Challenge, Evidence, Identity, Measurements, Profile},
     directory::News,
+    fact::Fact,
     id::{NodeId, UserId, VaultId},
     log::Record,
-    membership::{Advert, Certificate},
+    membership::{Advert, Certificate, Rank},
+    network::{Charter, Edition},
     placement::Descriptor,
     policy::{Policy, Roster, Terms},
     signed::Signed,
@@ -25,6 +27,17 @@ pub enum TtpOp {
     Heartbeat(Signed<Advert>),
     /// The time by the TTP's clock. Anyone may ask.
     Clock,
+    /// A page of the facts that a node holds, for a recovery. The last page names the node.
+    Testify {
+        facts: Vec<Signed<Fact>>,
+        done: Option<NodeId>,
+    },
+    /// The vault's placement, from a TTP that has just made sure that it still leads.
+    Confirm {
+        vault: VaultId,
+    },
+    /// What part this TTP plays. Followers answer this and `Clock`, and no more.
+    Role,
     /// The nodes that a plan can choose from.
     Market,
     CreateVault(Descriptor, Option<Policy>),
@@ -108,6 +121,12 @@ pub enum Order {
     Rebalance,
     /// The health of all vaults.
     Vaults,
+    /// The charter that follows the present one.
+    Amend(Signed<Charter>),
+    /// Ends a recovery, if enough nodes have testified or `force` is set.
+    Resume {
+        force: bool,
+    },
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -131,13 +150,15 @@ pub enum TtpReply {
     Moves(Moves),
     Drained(Drained),
     Vaults(super::VaultTally),
+    Role(Role),
+    Recovery(Recovery),
 }
 
 /// How far the TTP has got, so that a node notices the gossip that it missed.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Pulse {
-    pub charter: u64,
-    pub ready_list: u64,
+    pub charter: Edition,
+    pub ready_list: Rank,
     pub facts: u64,
 }
 

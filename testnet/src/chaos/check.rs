@@ -6,12 +6,15 @@
 use std::collections::BTreeMap;
 
 use serde::Serialize;
+use shardkeep_protocol::id::VaultId;
 
 use super::history::{Deed, Event, Found};
 
 #[derive(Clone, Debug, PartialEq, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Violation {
+    /// Two different placements were signed for one epoch.
+    Forked { vault: VaultId, epoch: u64 },
     /// It returned bytes that nobody had written to that file.
     Wrong { read: Event },
     /// It returned something older than `missed`.
@@ -115,6 +118,7 @@ mod tests {
 
     fn verdict(events: &[Event]) -> Vec<&'static str> {
         let name = |violation| match violation {
+            Violation::Forked { .. } => "forked",
             Violation::Wrong { .. } => "wrong",
             Violation::Stale { .. } => "stale",
             Violation::Lost { .. } => "lost",

@@ -1,6 +1,6 @@
 //! Faults, in rounds that stay within what the swarm promises to survive.
 //!
-//! A round strikes two holders, and perhaps the TTP. A write may settle for surviving one more
+//! A round strikes two holders, and often a TTP, or all of them. A write may settle for surviving one more
 //! loss, so at most one fault of a round destroys data, and only in a swarm that has healed.
 
 use std::{collections::BTreeMap, fs, slice, thread, time::Duration};
@@ -27,6 +27,8 @@ pub enum Fault {
     Freeze,
     KillTtp,
     FreezeTtp,
+    /// A TTP comes back without its journal.
+    WipeTtp,
     Wipe,
     Corrupt,
     BreakIndex,
@@ -100,13 +102,15 @@ impl<'a> Saboteur<'a> {
         let kinds = [&harsh[..], &[Kill, Freeze]].map(|kinds| kinds.choose(&mut self.rng).copied());
         let mut plan: Vec<_> = kinds.into_iter().flatten().zip(nodes).collect();
         plan.shuffle(&mut self.rng);
-        if self.rng.random_ratio(1, 4) {
-            let fault = if self.rng.random() {
-                KillTtp
-            } else {
-                FreezeTtp
-            };
-            plan.push((fault, self.run.net.machine("t0")?));
+        // The leader comes first, since its loss is the hardest.
+        let (mut ttps, leader) = (self.run.net.ttps()?, self.run.net.leader()?);
+        ttps.sort_by_key(|ttp| ttp.name != leader.name);
+        let struck = [0, 0, 1, 1, 1, 1, 2, 3].choose(&mut self.rng);
+        ttps.truncate(struck.copied().unwrap_or(0));
+        // The others must be a majority in order to seat a TTP that has lost its journal.
+        let kinds = &[KillTtp, FreezeTtp, WipeTtp][..if ttps.len() == 1 { 3 } else { 2 }];
+        for ttp in ttps {
+            plan.extend(kinds.choose(&mut self.rng).map(|fault| (*fault, ttp)));
         }
         Ok(plan)
     }
@@ -120,6 +124,10 @@ impl<'a> Saboteur<'a> {
             Fault::Kill | Fault::KillTtp => machine.kill(),
             Fault::Freeze | Fault::FreezeTtp => machine.pause(),
             Fault::Wipe => machine.wipe(),
+            Fault::WipeTtp => {
+                machine.kill()?;
+                Ok(fs::remove_dir_all(machine.data_dir())?)
+            }
             Fault::Corrupt => machine.corrupt(self.rng.random_range(0.02..1.0)).map(drop),
             Fault::BreakIndex => {
                 machine.kill()?;
@@ -141,9 +149,9 @@ impl<'a> Saboteur<'a> {
             Fault::Corrupt => Ok(()),
             Fault::Freeze | Fault::FreezeTtp => machine.resume(),
             Fault::Retire => net.start(&[net.install()?]),
-            Fault::Kill | Fault::KillTtp | Fault::Wipe | Fault::BreakIndex => {
-                net.start(slice::from_ref(machine))
-            }
+            // Other TTPs may still be frozen, so there may be no leader to wait for.
+            Fault::KillTtp | Fault::WipeTtp => net.boot(slice::from_ref(machine)),
+            Fault::Kill | Fault::Wipe | Fault::BreakIndex => net.start(slice::from_ref(machine)),
         }
     }
 }

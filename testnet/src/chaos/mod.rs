@@ -8,6 +8,7 @@ mod check;
 mod faults;
 mod files;
 mod history;
+mod placements;
 mod pruning;
 mod sharing;
 mod workload;
@@ -26,8 +27,8 @@ use shardkeep::{Client, Home, vault::Status};
 use shardkeep_protocol::{network::Timers, stripe::Code, time::Timestamp};
 use tokio::runtime::Runtime;
 
+pub use self::{check::Violation, placements::Placements};
 use self::{
-    check::Violation,
     faults::{Fault, Saboteur},
     history::{Deed, Found, History},
     workload::Actor,
@@ -35,6 +36,7 @@ use self::{
 use crate::{Machine, Testnet};
 
 pub const NODES: usize = 8;
+pub const TTPS: usize = 3;
 const CLIENTS: u64 = 3;
 /// Each vault's name, data and parity. The second has read quorums that need not overlap.
 const VAULTS: [(&str, u8, u8); 2] = [("wide", 4, 2), ("even", 2, 2)];
@@ -59,7 +61,7 @@ pub fn timers() -> Timers {
 pub struct Report {
     pub seed: u64,
     pub faults: BTreeMap<Fault, u64>,
-    /// The placements that the TTP signed after each vault's first.
+    /// The placements that the TTPs signed after each vault's first.
     pub placements: u64,
     pub writes: usize,
     pub failed_writes: usize,
@@ -115,7 +117,8 @@ impl Run<'_> {
         })?;
         let actors = (0..CLIENTS).map(|number| Actor::new(self, number));
         let (actors, mut saboteur) = (actors.collect::<Result<Vec<_>>>()?, Saboteur::new(self));
-        thread::scope(|scope| {
+        let forks = thread::scope(|scope| {
+            let forks = scope.spawn(|| self.runtime.block_on(self.look_for_forks()));
             for actor in actors {
                 scope.spawn(|| self.runtime.block_on(actor.work()));
             }
@@ -126,7 +129,10 @@ impl Run<'_> {
             }
             self.over.store(true, Relaxed);
             let shared = sharing.join();
-            outcome.and(shared.unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+            outcome.and(shared.unwrap_or_else(|panic| std::panic::resume_unwind(panic)))?;
+            forks
+                .join()
+                .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
         })?;
         let vaults = self.heal(&self.net.nodes()?)?;
         self.read_back(&vaults)?;
@@ -142,8 +148,21 @@ impl Run<'_> {
             failed_reads: count(|deed| matches!(deed, Deed::Read(Found::Error(_)))),
             pruned: events.iter().map(|event| event.deed.pruned()).sum(),
             revocations: count(|deed| matches!(deed, Deed::Trespass { .. })),
-            violations: check::check(&events),
+            violations: check::check(&events).into_iter().chain(forks).collect(),
         })
+    }
+
+    async fn look_for_forks(&self) -> Result<Vec<Violation>> {
+        let mut placements = Placements::new(self.net.network()?.root)?;
+        while !self.over.load(Relaxed) {
+            let ttps = self.net.ttps()?.into_iter();
+            let addresses: Vec<_> = ttps
+                .filter_map(|ttp| ttp.addresses().into_iter().next())
+                .collect();
+            placements.collect(&addresses).await;
+            tokio::time::sleep(Duration::from_millis(300)).await;
+        }
+        Ok(placements.violations)
     }
 
     async fn owner(&self) -> Result<Client> {

@@ -27,7 +27,7 @@ impl Site {
             machine.place(host, listed).unwrap();
         };
         let work = || {
-            let net = Net::laid_out(nodes, Net::steady_timers());
+            let net = Net::laid_out(self.0.len() - nodes, nodes, Net::steady_timers());
             net.testnet.machines().unwrap().iter().for_each(place);
             let path = net.testnet.dir.join(NETWORK_FILE);
             let mut network = NetworkFile::load(&path).unwrap();

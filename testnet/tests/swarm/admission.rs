@@ -4,7 +4,7 @@
 use std::{fs, slice};
 
 use bytes::Bytes;
-use shardkeep_node::tpm::Tpm;
+use shardkeep_node::{journal_file, tpm::Tpm};
 use shardkeep_protocol::{
     attest::Binding,
     net::{Caller, Endpoint, Options},
@@ -163,7 +163,7 @@ fn vaults_work_while_the_ttp_is_down_and_it_remembers_everything() {
 fn ttp_with_an_outdated_journal_stops() {
     let net = Net::start(2);
     let ttp = net.machine("t0");
-    let journal = ttp.data_dir().join("journal.redb");
+    let journal = journal_file(&ttp.data_dir(), net.testnet.ttp_key(&ttp).unwrap());
     ttp.kill().unwrap();
     let backup = fs::read(&journal).unwrap();
     net.testnet.up(2).unwrap();

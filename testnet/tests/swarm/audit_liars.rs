@@ -14,9 +14,8 @@ use shardkeep_protocol::{
     },
     codec,
     directory::News,
-    founding::{TTP_FOLDER, TtpKeys},
     id::{NodeId, Nonce, PeerKey, RecordId},
-    membership::{Advert, Certificate},
+    membership::{Advert, Certificate, Rank},
     net::{CallError, Endpoint, Frame, FrameError, Options, Service, Verdict, audit::Auditor},
     signed::Signed,
     time::Timestamp,
@@ -80,14 +79,18 @@ async fn subvert(net: &Net, owner: &User, auditor: &Client, node: NodeId) -> Arc
         .await
         .unwrap()
         .clone();
-    let ttp = TtpKeys::load(&net.testnet.dir.join(TTP_FOLDER), session.caller.network).unwrap();
+    let ttp = net.testnet.ttp_keys(&net.machine("t0")).unwrap();
     let mut advert = Advert::clone(&session.directory().peer(node).unwrap().advert);
-    let issued = Timestamp::now().plus(Duration::from_secs(240));
+    let issued = Timestamp::now();
     advert.addresses = addresses;
     advert.storage.as_mut().unwrap().certificate = ttp.signing.sign(&Certificate {
         node,
         peer: endpoint.peer(),
         serial: u64::MAX,
+        rank: Rank {
+            era: u32::MAX,
+            ..Rank::default()
+        },
         issued,
         expires: issued.plus(Duration::from_secs(3600)),
     });

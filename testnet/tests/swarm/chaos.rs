@@ -8,7 +8,7 @@ use crate::harness::Net;
 
 #[test]
 fn no_write_is_lost_and_no_read_is_stale_while_nodes_fail() {
-    let net = Net::with(chaos::NODES, chaos::timers(), |_| {});
+    let net = Net::with_ttps(chaos::TTPS, chaos::NODES, chaos::timers(), |_| {});
     let (duration, never) = (Duration::from_secs(20), AtomicBool::new(false));
     let report = chaos::run(&net.testnet, 1, duration, &never).unwrap();
     assert_eq!(report.violations, []);

@@ -6,7 +6,6 @@ use bytes::Bytes;
 use shardkeep_protocol::{
     directory::News,
     fact::{Fact, FactBody},
-    founding::{TTP_FOLDER, TtpKeys},
     log::{Access, Ending, Record, RecordBody},
     network::Timers,
     time::Timestamp,
@@ -80,7 +79,7 @@ fn only_the_owners_standing_order_erases_and_only_after_the_trash_period() {
     block_on(async {
         let client = alice.client().await;
         let session = client.session();
-        let ttp = TtpKeys::load(&net.testnet.dir.join(TTP_FOLDER), session.caller.network).unwrap();
+        let ttp = net.testnet.ttp_keys(&net.machine("t0")).unwrap();
         let placement = |vault| session.directory().placement(vault).unwrap();
         let nodes = placement(restored).holders();
         let log = log_of(&client, &placement(restored), *nodes.first().unwrap()).await;

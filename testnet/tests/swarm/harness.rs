@@ -114,19 +114,29 @@ impl Net {
 
     /// `prepare` sees each storage node before its first boot.
     pub fn with(nodes: usize, timers: Timers, prepare: impl FnMut(&Machine)) -> Self {
-        let net = Self::laid_out(nodes, timers);
+        Self::with_ttps(1, nodes, timers, prepare)
+    }
+
+    pub fn with_ttps(
+        ttps: usize,
+        nodes: usize,
+        timers: Timers,
+        prepare: impl FnMut(&Machine),
+    ) -> Self {
+        let net = Self::laid_out(ttps, nodes, timers);
         net.testnet.nodes().unwrap().iter().for_each(prepare);
         net.testnet.up(nodes).unwrap();
         net
     }
 
     /// A testnet of which nothing runs yet.
-    pub fn laid_out(nodes: usize, timers: Timers) -> Self {
+    pub fn laid_out(ttps: usize, nodes: usize, timers: Timers) -> Self {
         let scratch = tempfile::tempdir().unwrap();
-        let testnet = Testnet::create(
+        let testnet = Testnet::create_with_ttps(
             &scratch.path().join("net"),
             program("shardkeep-node"),
             timers,
+            ttps,
         )
         .unwrap();
         let net = Self { testnet, scratch };

@@ -26,5 +26,6 @@ mod revocation;
 mod sharing;
 mod standby;
 mod trash;
+mod ttps;
 mod versions;
 mod wire;

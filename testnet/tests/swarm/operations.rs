@@ -68,11 +68,13 @@ fn init_sets_a_ttp_up_and_refuses_files_that_do_not_belong_together() {
             &format!("init --config etc/node.toml {words}"),
         )
     };
-    let whole = "--data-dir data --network ours/network.toml --ttp ours/ttp --pinned ids";
+    let whole = "--data-dir data --network ours/network.toml --ttp ours/ttp1 --pinned ids";
 
     assert!(fails(init("--data-dir data")).contains("give --network FILE"));
-    assert!(fails(init(&whole.replace("--ttp ours/ttp ", ""))).contains("give --ttp DIR"));
-    assert!(fails(init(&whole.replace("ours/ttp", "theirs/ttp"))).contains("this network's root"));
+    assert!(fails(init(&whole.replace("--ttp ours/ttp1 ", ""))).contains("give --ttp DIR"));
+    assert!(
+        fails(init(&whole.replace("ours/ttp1", "theirs/ttp1"))).contains("this network's root")
+    );
     let misread = fails(init(&whole.replace("ids", "ours/root.key")));
     let phrase = phrase::spell(&file::read_secret(&top.join("ours/root.key")).unwrap());
     assert!(misread.contains("line 2 is not a node's id") && !misread.contains(&phrase[..20]));

@@ -209,6 +209,7 @@ fn peer_without_a_certificate_is_given_no_shard() {
             node,
             peer: stranger.endpoint.peer(),
             serial: u64::MAX,
+            rank: Default::default(),
             issued,
             expires,
         };

@@ -3,6 +3,8 @@
 //! Everything is checked on the way in and only ever replaced by something newer, so news can come
 //! from anyone, in any order, any number of times.
 
+mod telling;
+
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
     sync::Arc,
@@ -13,7 +15,7 @@ use serde::{Deserialize, Serialize};
 use crate::{
     fact::{Fact, FactBody, Subject},
     id::{NetworkId, NodeId, PeerKey, TtpKey, UserId, VaultId},
-    limits::{PAGE, RECORD_PAGE},
+    limits::PAGE,
     log::Checked,
     membership::{Advert, Member, NotMember, Peer, ReadyList},
     network::{Charter, Network},
@@ -23,9 +25,6 @@ use crate::{
     signed::{Invalid, Signed, Verified},
     time::Timestamp,
 };
-
-/// The erased vaults that a briefing mentions unasked, so that a client drops them from its cache.
-const RECENT_BURIALS: usize = 32;
 
 /// One thing to know. The same items are gossiped, pulled and cached.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -58,6 +57,7 @@ pub struct Directory {
     vaults_of: BTreeSet<(UserId, VaultId)>,
     /// Digests of recent news, to skip checking the same signatures again.
     seen: BTreeSet<[u8; 32]>,
+    revision: u64,
 }
 
 impl Directory {
@@ -72,6 +72,7 @@ impl Directory {
             latest: BTreeMap::new(),
             vaults_of: BTreeSet::new(),
             seen: BTreeSet::new(),
+            revision: 0,
         }
     }
 
@@ -101,9 +102,10 @@ impl Directory {
         let new = match news {
             News::Charter(signed) => {
                 let network = signed.check(self.network.id)?;
-                let newer = network.charter.serial > self.network.charter.serial;
+                let newer = network.charter.edition() > self.network.charter.edition();
                 if newer {
                     self.network = network;
+                    self.forget_withdrawn();
                 }
                 newer
             }
@@ -128,18 +130,36 @@ impl Directory {
         Ok(new)
     }
 
+    /// Drops all that rests on a key which the charter no longer honours.
+    fn forget_withdrawn(&mut self) {
+        let before = std::mem::replace(self, Self::new(self.network.clone()));
+        let charter = &before.network.charter;
+        self.revision = before.revision + 1;
+        self.ready = before.ready.filter(|list| charter.honours(list.signer()));
+        for peer in before.nodes.into_values().chain(before.ttps.into_values()) {
+            if peer.advert.signed().clone().check(&self.network).is_ok() {
+                self.learn_peer(peer);
+            }
+        }
+        for fact in before.facts.into_values() {
+            if charter.honours(fact.signer()) {
+                self.keep_fact(fact);
+            }
+        }
+    }
+
     fn learn_peer(&mut self, peer: Arc<Peer>) -> bool {
         // Within a run the sequence orders adverts; between runs, the TTP's word does.
-        let newer = |held: Option<&Arc<Peer>>, issued: fn(&Peer) -> Option<Timestamp>| match held {
+        let newer = |held: Option<&Arc<Peer>>, is_later_run: &dyn Fn(&Peer) -> bool| match held {
             Some(held) if held.key == peer.key => peer.advert.sequence > held.advert.sequence,
-            Some(held) => issued(&peer) > issued(held),
+            Some(held) => is_later_run(held),
             None => true,
         };
+        let rank = |peer: &Peer| peer.certificate.as_ref().map(|c| c.rank);
+        let issued = |peer: &Peer| peer.office.as_ref().map(|(_, office)| office.issued);
         let mut new = false;
         if let Some(node) = peer.node()
-            && newer(self.nodes.get(&node), |p| {
-                p.certificate.as_ref().map(|c| c.issued)
-            })
+            && newer(self.nodes.get(&node), &|held| rank(&peer) > rank(held))
         {
             if let Some(replaced) = self.nodes.insert(node, peer.clone()) {
                 self.node_of.remove(&replaced.key);
@@ -147,8 +167,8 @@ impl Directory {
             self.node_of.insert(peer.key, node);
             new = true;
         }
-        if let Some((ttp, _)) = peer.office
-            && newer(self.ttps.get(&ttp), |p| p.office.map(|(_, issued)| issued))
+        if let Some(ttp) = peer.ttp()
+            && newer(self.ttps.get(&ttp), &|held| issued(&peer) > issued(held))
         {
             self.ttps.insert(ttp, peer.clone());
             new = true;
@@ -157,20 +177,26 @@ impl Directory {
     }
 
     fn learn_fact(&mut self, fact: Verified<Fact>) -> Result<bool, Invalid> {
-        let subject = fact.body.subject();
-        if self
-            .latest
-            .get(&subject)
-            .is_some_and(|&held| held >= fact.serial)
-        {
+        let held = self.fact(fact.body.subject());
+        // A serving TTP's copy replaces a removed one's, so that the key can be withdrawn unnoticed.
+        let standing = |fact: &Verified<Fact>| (fact.serial, self.is_serving(fact.signer()));
+        if held.map(standing) >= Some(standing(&fact)) {
             return Ok(false);
         }
-        if self.facts.contains_key(&fact.serial) {
+        let taken = self.facts.get(&fact.serial);
+        if taken.is_some_and(|taken| taken.body.subject() != fact.body.subject()) {
             return Err(Invalid::Content("another fact has its serial"));
         }
+        if let FactBody::Placement(placement) = &fact.body {
+            placement.check()?;
+        }
+        self.keep_fact(fact);
+        Ok(true)
+    }
+
+    fn keep_fact(&mut self, fact: Verified<Fact>) {
         match &fact.body {
             FactBody::Placement(placement) => {
-                placement.check()?;
                 self.vaults_of
                     .insert((placement.vault.owner, placement.id()));
             }
@@ -182,11 +208,11 @@ impl Directory {
             }
             _ => {}
         }
-        if let Some(replaced) = self.latest.insert(subject, fact.serial) {
+        if let Some(replaced) = self.latest.insert(fact.body.subject(), fact.serial) {
             self.facts.remove(&replaced);
         }
         self.facts.insert(fact.serial, fact);
-        Ok(true)
+        self.revision += 1;
     }
 
     pub fn network(&self) -> &Network {
@@ -197,9 +223,25 @@ impl Directory {
         self.facts.get(self.latest.get(&subject)?)
     }
 
-    /// The serial of the latest fact known.
+    /// The latest fact on each subject, oldest first.
+    pub fn facts(&self) -> impl DoubleEndedIterator<Item = &Verified<Fact>> {
+        self.facts.values()
+    }
+
+    /// Counts up whenever the charter or a fact changes.
+    pub fn revision(&self) -> u64 {
+        self.revision
+    }
+
+    /// The serial of the latest fact that a serving TTP signed.
     pub fn last_serial(&self) -> u64 {
-        self.facts.keys().next_back().copied().unwrap_or(0)
+        let last = self.facts().rfind(|fact| self.is_serving(fact.signer()));
+        last.map_or(0, |fact| fact.serial)
+    }
+
+    /// Whether the charter names `ttp`, and not as removed.
+    pub fn is_serving(&self, ttp: TtpKey) -> bool {
+        self.network.charter.ttps.contains(&ttp)
     }
 
     pub fn is_registered(&self, user: UserId) -> bool {
@@ -299,114 +341,19 @@ impl Directory {
         self.nodes.keys().filter_map(|node| self.peer(*node).ok())
     }
 
+    /// The serving TTPs that have announced themselves.
     pub fn ttps(&self) -> impl Iterator<Item = &Arc<Peer>> {
-        self.network
-            .charter
-            .ttps
-            .iter()
-            .filter_map(|ttp| self.ttps.get(ttp))
+        let serving = self.network.charter.ttps.iter();
+        serving.filter_map(|ttp| self.ttps.get(ttp))
     }
 
-    /// The charter, the TTPs' adverts and the ready list.
-    pub fn essentials(&self) -> Vec<News> {
-        let charter = News::Charter(self.network.charter.signed().clone());
-        let ready = self
-            .ready
-            .iter()
-            .map(|list| News::Ready(list.signed().clone()));
-        [charter]
-            .into_iter()
-            .chain(self.ttps().map(|ttp| advert(ttp)))
-            .chain(ready)
-            .collect()
+    pub fn ttp(&self, key: TtpKey) -> Option<&Arc<Peer>> {
+        self.ttps.get(&key).filter(|_| self.is_serving(key))
     }
 
-    pub fn news_of(&self, subject: Subject) -> Option<News> {
-        self.fact(subject)
-            .map(|fact| News::Fact(fact.signed().clone()))
+    /// The TTP that most lately said that it leads.
+    pub fn leader(&self) -> Option<&Arc<Peer>> {
+        let latest = self.ttps().max_by_key(|ttp| ttp.leads());
+        latest.filter(|ttp| ttp.leads().is_some())
     }
-
-    /// The advert of `node` and its eviction, ban and terms, if any.
-    pub fn news_of_node(&self, node: NodeId) -> impl Iterator<Item = News> {
-        let advert = self.nodes.get(&node).map(|peer| advert(peer));
-        advert
-            .into_iter()
-            .chain(self.news_of(Subject::Eviction(node)))
-            .chain(self.news_of(Subject::Ban(node)))
-            .chain(self.news_of(Subject::Terms(node)))
-    }
-
-    /// All that `user` needs in order to use their own vaults and `others`.
-    pub fn briefing(&self, user: UserId, others: &[VaultId]) -> Vec<News> {
-        let mut news = self.essentials();
-        news.extend(self.news_of(Subject::User(user)));
-        let (mut nodes, mut owners) = (BTreeSet::new(), BTreeSet::new());
-        let (placed, mut buried): (Vec<_>, Vec<_>) = self
-            .vaults_of(user)
-            .partition(|vault| self.placement(*vault).is_some());
-        buried.sort_by_key(|vault| self.latest.get(&Subject::Vault(*vault)));
-        let buried = buried.iter().rev().take(RECENT_BURIALS);
-        let (own, shared): (Vec<_>, Vec<_>) = placed.iter().partition(|vault| {
-            self.placement(**vault)
-                .is_some_and(|p| p.vault.owner == user)
-        });
-        let (mut told, mut size) = (BTreeSet::new(), 0);
-        // Anyone can invite a user, so those vaults come last and cannot crowd the others out.
-        for &vault in others.iter().chain(own).chain(buried).chain(shared) {
-            if size > RECORD_PAGE || !told.insert(vault) {
-                continue;
-            }
-            let facts = [Subject::Vault(vault), Subject::Name(vault)]
-                .into_iter()
-                .filter_map(|subject| self.fact(subject));
-            size += facts.map(|fact| fact.signed().size()).sum::<usize>();
-            news.extend(self.news_of(Subject::Vault(vault)));
-            news.extend(
-                self.placement(vault)
-                    .and(self.news_of(Subject::Name(vault))),
-            );
-            news.extend(self.news_of(Subject::Invitation(user, vault)));
-            owners.extend(self.placement(vault).map(|placement| placement.vault.owner));
-            nodes.extend(
-                self.placement(vault)
-                    .iter()
-                    .flat_map(|placement| placement.sources()),
-            );
-        }
-        news.extend(
-            owners
-                .into_iter()
-                .filter_map(|owner| self.news_of(Subject::Quota(owner))),
-        );
-        news.extend(nodes.into_iter().flat_map(|node| self.news_of_node(node)));
-        news
-    }
-
-    /// One page of the adverts of nodes after `after`, and the last node in it.
-    pub fn adverts_after(&self, after: Option<NodeId>) -> (Vec<News>, Option<NodeId>) {
-        let rest = self.nodes.iter().filter(|(node, _)| Some(**node) > after);
-        let page: Vec<_> = rest.take(PAGE / 4).collect();
-        (
-            page.iter().map(|(_, peer)| advert(peer)).collect(),
-            page.last().map(|(node, _)| **node),
-        )
-    }
-
-    /// One page of the facts after `serial`, and the last serial in it.
-    pub fn facts_after(&self, serial: u64) -> (Vec<News>, Option<u64>) {
-        let (mut page, mut size, mut last) = (Vec::new(), 0, None);
-        for (serial, fact) in self.facts.range(serial.saturating_add(1)..).take(PAGE) {
-            if size > RECORD_PAGE {
-                break;
-            }
-            size += fact.signed().size();
-            page.push(News::Fact(fact.signed().clone()));
-            last = Some(*serial);
-        }
-        (page, last)
-    }
-}
-
-fn advert(peer: &Peer) -> News {
-    News::Advert(peer.advert.signed().clone())
 }

@@ -1,0 +1,176 @@
+//! `ttp`: listing the TTPs, changing them with the root's key, and ending a recovery.
+
+use std::{
+    path::PathBuf,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context, Result, bail, ensure};
+use clap::{Args, Subcommand};
+use serde_json::json;
+use shardkeep::{Operator, ttps};
+use shardkeep_protocol::{
+    file::show,
+    founding::{ROOT_KEY, ttp_folder},
+    id::{self, TtpKey},
+    network::Root,
+    text,
+    wire::Recovery,
+};
+
+use super::{operator::Office, output};
+
+#[derive(Args)]
+pub struct Authority {
+    /// The file with the root's recovery phrase; by default root.key in the operator's folder
+    #[arg(long, value_name = "FILE")]
+    root_key: Option<PathBuf>,
+    #[command(flatten)]
+    office: Office,
+}
+
+impl Authority {
+    async fn connect(&self) -> Result<(Operator, Root)> {
+        let operator = self.office.connect().await?;
+        let beside = self.office.operator.join(ROOT_KEY);
+        let path = self.root_key.as_ref().unwrap_or(&beside);
+        let root = ttps::read_root(path, operator.session().caller.network);
+        let root = root.context("this takes the root's recovery phrase; see --root-key")?;
+        Ok((operator, root))
+    }
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// List the TTPs, and which of them leads
+    #[command(after_help = "Example:\n  shardkeep ttp list --operator mynet")]
+    List(Office),
+    /// Make the keys of one more TTP; it gets its vote once it runs and has caught up
+    #[command(
+        after_help = "Example:\n  shardkeep ttp add --operator mynet --root-key /media/usb/root.key"
+    )]
+    Add(Authority),
+    /// Take a TTP's vote and office away; what it signed stays good
+    #[command(after_help = "Example:\n  shardkeep ttp remove 5be1a0c4 --operator mynet")]
+    Remove {
+        /// The TTP's key, or the start of it
+        key: String,
+        #[command(flatten)]
+        authority: Authority,
+    },
+    /// Make a TTP's key worthless; the others sign again what it signed
+    #[command(after_help = "Example:\n  shardkeep ttp withdraw 5be1a0c4 --operator mynet")]
+    Withdraw {
+        /// The TTP's key, or the start of it
+        key: String,
+        #[command(flatten)]
+        authority: Authority,
+    },
+    /// End a recovery, once the nodes have handed their facts to the new TTPs
+    #[command(after_help = "Example:\n  shardkeep ttp resume --operator mynet-recovered")]
+    Resume {
+        /// Go on although too few nodes have been heard from; what only the others know is lost
+        #[arg(long)]
+        force: bool,
+        #[command(flatten)]
+        office: Office,
+    },
+}
+
+pub async fn run(command: Command, json: bool) -> Result<()> {
+    match command {
+        Command::List(office) => list(&office.connect().await?, json).await,
+        Command::Add(authority) => {
+            let (operator, root) = authority.connect().await?;
+            let charter = operator.charter();
+            let numbers = charter.ttps.len() + charter.removed.len() + 1..;
+            let mut folders = numbers.map(|n| authority.office.operator.join(ttp_folder(n)));
+            let folder = folders.find(|folder| !folder.exists()).unwrap_or_default();
+            let key = operator.add_ttp(&root, &folder).await?;
+            let (short, folder) = (key.short(), show(&folder));
+            let text = format!("added the TTP {short}; move {folder} to its machine and start it");
+            output::either(json, &json!({ "key": key, "folder": folder }), text)
+        }
+        Command::Remove { key, authority } => {
+            let (operator, root) = authority.connect().await?;
+            let key = pick(&operator, &key)?;
+            operator.remove_ttp(&root, key).await?;
+            let text = format!(
+                "removed; once the nodes have attested again, run `shardkeep ttp withdraw {}`",
+                key.short()
+            );
+            output::either(json, &json!({ "removed": key }), text)
+        }
+        Command::Withdraw { key, authority } => {
+            let (operator, root) = authority.connect().await?;
+            let key = pick(&operator, &key)?;
+            operator.withdraw_ttp(&root, key).await?;
+            output::either(json, &json!({ "withdrawn": key }), "withdrawn")
+        }
+        Command::Resume { force, office } => resume(&office.connect().await?, force, json).await,
+    }
+}
+
+/// The one serving or removed TTP whose key starts with `typed`.
+fn pick(operator: &Operator, typed: &str) -> Result<TtpKey> {
+    let (charter, typed) = (operator.charter(), typed.trim().to_lowercase());
+    let keys = charter.ttps.iter().chain(&charter.removed);
+    let mut matching = keys.filter(|key| key.to_string().starts_with(&typed));
+    match (matching.next(), matching.next()) {
+        (Some(key), None) if !typed.is_empty() => Ok(*key),
+        (None, _) => bail!("no TTP's key starts with {typed:?}; `shardkeep ttp list` lists them"),
+        _ => bail!("several TTPs' keys start with {typed:?}; type more of it"),
+    }
+}
+
+async fn list(operator: &Operator, json: bool) -> Result<()> {
+    let (serving, removed) = (operator.ttps().await, operator.charter().removed);
+    if json {
+        return output::json(&json!({ "ttps": serving, "removed": removed }));
+    }
+    let serving = serving.iter().map(|ttp| {
+        let address = ttp.address.as_ref().map(ToString::to_string);
+        [
+            ttp.key.short(),
+            ttp.role.map_or("down".into(), |role| role.to_string()),
+            text::line(&address.unwrap_or_default()),
+        ]
+    });
+    let removed = removed.iter();
+    let removed = removed.map(|key| [key.short(), "removed".into(), String::new()]);
+    output::table(["TTP", "ROLE", "ADDRESS"], serving.chain(removed))
+}
+
+async fn resume(operator: &Operator, force: bool, json: bool) -> Result<()> {
+    // Nodes look for the new TTPs about this often.
+    let patience = 3 * operator.session().timers().offline;
+    let start = Instant::now();
+    let mut recovery = operator.resume(false).await?;
+    while !recovery.resumed && start.elapsed() < patience {
+        tokio::time::sleep(Duration::from_millis(500)).await;
+        recovery = operator
+            .resume(force && start.elapsed() >= patience)
+            .await?;
+    }
+    let Recovery {
+        witnesses,
+        users,
+        vaults,
+        doubtful,
+        missing,
+        ..
+    } = &recovery;
+    let [witnesses, users, vaults] = [(witnesses, "node"), (users, "user"), (vaults, "vault")]
+        .map(|(count, noun)| output::counted(*count, noun));
+    let silent = match missing.is_empty() {
+        true => String::new(),
+        false => format!("; not heard from: {}", id::list(missing)),
+    };
+    ensure!(
+        recovery.resumed,
+        "{witnesses} handed in facts, which leaves {doubtful} of {vaults} in doubt{silent}; \
+         start more nodes, or use --force"
+    );
+    let text = format!("the network runs, with {users} and {vaults}{silent}");
+    output::either(json, &recovery, text)
+}

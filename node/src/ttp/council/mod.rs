@@ -1,0 +1,172 @@
+//! How the TTPs agree. openraft puts [`Motion`]s in one order, and each TTP applies them to its own
+//! [`Ledger`]. A TTP signs a fact only once its motion is committed, so no two can sign different
+//! ones. A lone TTP is a council of one.
+
+mod call;
+mod journal;
+mod ledger;
+mod link;
+mod seating;
+
+use std::{fmt, io::Cursor, path::Path, sync::Arc, time::Duration};
+
+use anyhow::{Context, Result};
+use openraft::{EmptyNode, Raft, RaftMetrics, ServerState, SnapshotPolicy};
+use parking_lot::RwLock;
+use serde::{Deserialize, Serialize};
+use shardkeep_protocol::{
+    fact::{Fact, Subject},
+    id::{JournalId, TtpKey},
+    net::Session,
+    network::Charter,
+    signed::{Signed, SigningKey},
+    time::Timestamp,
+    wire::Denial,
+};
+use tokio::time::timeout;
+
+pub use self::{call::call_out, journal::journal_file};
+use self::{journal::Journal, ledger::Ledger, link::Links};
+use super::state::{Command, State};
+
+/// How long a motion waits for a majority. It may still pass afterwards.
+const VOTE_DEADLINE: Duration = Duration::from_secs(10);
+
+/// One entry of the journal.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Motion {
+    /// A leader takes over. Once this has passed, it has applied all that came before.
+    Convene,
+    Decide(Command),
+    Amend(Signed<Charter>),
+    /// Facts of an earlier era, gathered from the nodes.
+    Gather(Vec<Fact>),
+    /// The state becomes what the gathered facts say.
+    Resume {
+        era: u32,
+    },
+}
+
+/// The subject of the fact that a motion brought about, or why it was not allowed.
+type Outcome = Result<Option<Subject>, String>;
+
+/// A TTP with one journal. A TTP that loses its journal has forgotten its votes, so it comes back
+/// as another member.
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
+pub struct Seat {
+    pub ttp: TtpKey,
+    pub journal: JournalId,
+}
+
+impl fmt::Display for Seat {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}/{}", self.ttp.short(), self.journal.short())
+    }
+}
+
+openraft::declare_raft_types!(Types: D = Motion, R = Outcome, NodeId = Seat, Node = EmptyNode);
+
+type Metrics = RaftMetrics<Seat, EmptyNode>;
+
+pub struct Council {
+    pub seat: Seat,
+    /// The start of this run.
+    pub opened: Timestamp,
+    raft: Raft<Types>,
+    journal: Journal,
+    session: Arc<Session>,
+    /// Held while the voters or the charter change.
+    seating: tokio::sync::Mutex<()>,
+}
+
+impl Council {
+    pub async fn open(
+        folder: &Path,
+        key: &SigningKey,
+        session: Arc<Session>,
+        state: Arc<RwLock<State>>,
+    ) -> Result<Self> {
+        let journal = Journal::open(folder, key.public())?;
+        let beat = (session.timers().offline / 10)
+            .clamp(Duration::from_millis(300), Duration::from_secs(1))
+            .as_millis() as u64;
+        let config = openraft::Config {
+            heartbeat_interval: beat,
+            election_timeout_min: 3 * beat,
+            election_timeout_max: 5 * beat,
+            // The journal is kept whole, and a new TTP reads it from the start.
+            snapshot_policy: SnapshotPolicy::Never,
+            ..Default::default()
+        };
+        let links = Links {
+            session: session.clone(),
+            journal: journal.clone(),
+        };
+        let ledger = Ledger::new(key.clone(), session.clone(), state);
+        let config = config.validate()?.into();
+        let raft = Raft::new(journal.seat, config, links, journal.clone(), ledger);
+        Ok(Self {
+            seat: journal.seat,
+            opened: journal.begin_run(Timestamp::now())?,
+            raft: raft.await.context("cannot read the TTP's journal")?,
+            journal,
+            session,
+            seating: Default::default(),
+        })
+    }
+
+    /// Has a majority record `motion`, and applies it. Returns its place in the journal.
+    pub async fn pass(&self, motion: Motion) -> Result<(u64, Option<Subject>), Denial> {
+        match timeout(VOTE_DEADLINE, self.raft.client_write(motion)).await {
+            Ok(Ok(passed)) => Ok((passed.log_id.index, passed.data.map_err(Denial::Rejected)?)),
+            _ => Err(self.not_leader()),
+        }
+    }
+
+    /// Makes sure with a majority that this TTP leads, and so that its state is the latest.
+    pub async fn confirm(&self) -> Result<(), Denial> {
+        match timeout(VOTE_DEADLINE, self.raft.ensure_linearizable()).await {
+            Ok(Ok(_)) => Ok(()),
+            _ => Err(self.not_leader()),
+        }
+    }
+
+    pub fn not_leader(&self) -> Denial {
+        Denial::NotLeader(self.session.directory().offices())
+    }
+
+    /// Whether this TTP was elected and still hears from a majority.
+    fn leads(&self, metrics: &Metrics) -> bool {
+        let lease = self.raft.config().election_timeout_max;
+        metrics.state == ServerState::Leader
+            && metrics.millis_since_quorum_ack.is_some_and(|t| t < lease)
+    }
+
+    /// Waits until this TTP leads, and returns a future that ends when it no longer does.
+    pub async fn elected(&self) -> Result<impl Future<Output = ()>> {
+        let mut metrics = self.raft.metrics();
+        let seen = metrics.wait_for(|m| self.leads(m) || m.running_state.is_err());
+        let seen = seen.await.map(|seen| seen.clone());
+        let seen = seen.context("the TTP's replication has stopped")?;
+        seen.running_state.context("the TTP's journal failed")?;
+        Ok(async move {
+            let _ = (metrics.wait_for(|m| !self.leads(m) || m.vote != seen.vote)).await;
+        })
+    }
+
+    pub fn has_vote(&self) -> bool {
+        self.voters().contains(&self.seat)
+    }
+
+    /// Whether this TTP has lately heard from another that leads.
+    pub fn follows(&self) -> bool {
+        let leader = self.raft.metrics().borrow().current_leader;
+        leader.is_some_and(|leader| leader != self.seat)
+    }
+
+    pub async fn close(&self) {
+        let _ = self.raft.shutdown().await;
+    }
+}
