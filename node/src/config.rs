@@ -7,7 +7,7 @@ use std::{
 };
 
 use bytesize::ByteSize;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Serialize, Serializer};
 use shardkeep_program::log::LogConfig;
 use shardkeep_protocol::{
     file::{self, FileError},
@@ -47,6 +47,7 @@ pub struct StorageConfig {
     /// A TTP may store nothing, and then needs no TPM.
     pub enabled: bool,
     /// The most that shards may take. By default, the disk decides.
+    #[serde(serialize_with = "write_exactly")]
     pub capacity: Option<ByteSize>,
     /// Free space that shards leave alone, so that the log can still record deletions.
     pub reserve: ByteSize,
@@ -54,6 +55,17 @@ pub struct StorageConfig {
     pub repair_rate: ByteSize,
     /// The most that the scrub may read in a second. Zero means no limit.
     pub scrub_rate: ByteSize,
+}
+
+/// A size's usual spelling, unless that is rounded.
+pub(crate) fn spell_exactly(size: ByteSize) -> String {
+    let usual = [size.display().iec(), size.display().si()].map(|text| text.to_string());
+    let exact = usual.into_iter().find(|text| text.parse() == Ok(size));
+    exact.unwrap_or_else(|| format!("{} B", size.0))
+}
+
+fn write_exactly<S: Serializer>(size: &Option<ByteSize>, to: S) -> Result<S::Ok, S::Error> {
+    size.map(spell_exactly).serialize(to)
 }
 
 impl Default for StorageConfig {
@@ -98,7 +110,9 @@ impl Config {
     /// Checks what was read from `path`, and makes its relative paths start there.
     pub(crate) fn checked(self, path: &Path) -> Result<Self, FileError> {
         let mut config = self;
-        let fault = if config.listen.is_empty() {
+        let fault = if config.data_dir.as_os_str().is_empty() {
+            Some("`data_dir` is empty; name the folder for the shards")
+        } else if config.listen.is_empty() {
             Some("`listen` needs at least one address")
         } else if config.advertise.len() > MAX_ADDRESSES {
             Some("`advertise` takes at most 16 addresses")
@@ -149,6 +163,7 @@ mod tests {
             "\u{feff}network = 'n.toml'\r\ndata_dir = '/d'\r\n[storage]\r\ncapacity = '1.5 TB'\r\n";
         let config = load(text.as_bytes()).unwrap();
         assert_eq!(config.storage.capacity, Some(ByteSize::gb(1500)));
+        assert!(toml::to_string(&config).unwrap().contains("1.5 TB"));
         assert!(config.network.is_absolute() && config.network.ends_with("n.toml"));
         assert_eq!(config.tpm.tcti, "device:/dev/tpmrm0");
     }
@@ -164,6 +179,11 @@ mod tests {
             load(b"[storage]\ncapacity = 'lots'")
                 .unwrap_err()
                 .contains("line 2, `capacity`")
+        );
+        assert!(
+            load(b"network = 'n'\ndata_dir = ''")
+                .unwrap_err()
+                .contains("`data_dir` is empty")
         );
         assert!(load(b"network = 'n").unwrap_err().contains("line 1"));
         assert!(

@@ -81,6 +81,11 @@ fn process(page: &mut Page) {
 }
 
 fn swarm(page: &mut Page, node: &Node) {
+    if let Some(role) = node.ttp.as_ref().map(|ttp| ttp.role()) {
+        page.gauge("ttp_leads", "Whether this TTP leads", role.leads());
+        let help = "Whether this TTP has a vote and knows of a leader";
+        page.gauge("ttp_serving", help, role.is_serving());
+    }
     let directory = node.session.directory();
     let listed = || {
         directory
@@ -121,11 +126,6 @@ fn membership(page: &mut Page, node: &Node) {
     page.gauge("admitted", help, node.membership.is_admitted());
     let help = "Whether this node is on the ready list";
     page.gauge("listed", help, health::is_listed(node));
-    if let Some(role) = node.ttp.as_ref().map(|ttp| ttp.role()) {
-        page.gauge("ttp_leads", "Whether this TTP leads", role.leads());
-        let help = "Whether this TTP has a vote and knows of a leader";
-        page.gauge("ttp_serving", help, role.is_serving());
-    }
     if let Some(certificate) = node.membership.certificate() {
         page.time("attested", "When it last attested", certificate.issued);
         let help = "When its certificate expires, which stops writes to it";

@@ -22,7 +22,10 @@ use toml::Value;
 use zeroize::Zeroizing;
 
 pub use self::text::SAMPLE;
-use crate::{config::Config, store::Folder};
+use crate::{
+    config::{Config, spell_exactly},
+    store::Folder,
+};
 
 /// The user that the package makes, and that its unit runs as.
 const SERVICE_USER: &str = "shardkeep";
@@ -121,15 +124,7 @@ impl Setup {
             settings.push(("", "data_dir", whole(folder)?));
         }
         if let Some(capacity) = self.capacity {
-            // Its usual spelling is rounded.
-            let usual = capacity.to_string();
-            let is_exact = usual.parse() == Ok(capacity);
-            let spelt = if is_exact {
-                usual
-            } else {
-                format!("{} B", capacity.0)
-            };
-            settings.push(("storage", "capacity", spelt.into()));
+            settings.push(("storage", "capacity", spell_exactly(capacity).into()));
         }
         if self.no_storage {
             settings.push(("storage", "enabled", false.into()));

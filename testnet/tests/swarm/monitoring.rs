@@ -45,6 +45,8 @@ fn metrics_and_health_follow_what_happens_to_a_node() {
     wait_until("it is healthy", || get(&node, "/health").0 == 200);
     assert_eq!(get(&net.machine("t0"), "/health"), (200, "ok\n".into()));
 
+    assert_eq!(metric(&net.machine("t0"), "ttp_leads"), 1);
+
     const SIZE: u64 = 600_000;
     alice.put("v:file", &noise(1, SIZE as usize));
     alice.wait_until_healthy("v");
