@@ -200,7 +200,7 @@ impl Catalogue {
         for update in updates.into_iter().filter(|update| !update.path.is_root()) {
             self.tail
                 .entry(current_key(&update.path))
-                .or_default()
+                .or_insert_with(|| Vec::with_capacity(1))
                 .push(update);
         }
     }
@@ -309,6 +309,7 @@ impl Catalogue {
             for version in self.replay(key, &mut current) {
                 edits.insert(replaced_key(&updates[0].path, &version), vec![version]);
             }
+            current.shrink_to_fit();
             edits.insert(key.clone(), current);
         }
         Ok(edits.into_iter().collect())

@@ -32,6 +32,9 @@ const MAX_INLINE: usize = 32 << 10;
 /// A checkpoint is made when readers would otherwise need more commits or bytes than this.
 const MAX_TAIL: usize = 32;
 const MAX_TAIL_BYTES: usize = 128 << 10;
+/// Of many writers who find a checkpoint due at once, about this many make one. All but one are
+/// wasted, and every reader would have to fetch their roots.
+const CHECKPOINTERS: usize = 4;
 
 pub struct Transaction {
     vault: Vault,
@@ -75,7 +78,11 @@ impl Transaction {
 
     /// Makes `entry` the next version of `path`. `seen` is what the catalogue has there; a version
     /// that somebody else writes meanwhile survives beside this one.
-    pub fn set(&mut self, path: VaultPath, seen: Option<&Item>, entry: Entry) {
+    pub fn set(&mut self, path: VaultPath, seen: Option<&Item>, mut entry: Entry) {
+        // A list that grew by pushing has room for four extents, and most files have one.
+        if let Some(content) = entry.content_mut() {
+            content.0.shrink_to_fit();
+        }
         let seen: Vec<_> = seen
             .iter()
             .flat_map(|item| item.rivals.iter().chain([&item.version]))
@@ -211,6 +218,7 @@ impl Transaction {
             .sum::<usize>()
             + encoded.len();
         let is_long = frontier.visited.len() >= MAX_TAIL || tail_bytes > MAX_TAIL_BYTES;
+        let is_long = is_long && rand::random_range(0..frontier.heads.len().max(1)) < CHECKPOINTERS;
         let needs_stripes = is_long || encoded.len() > MAX_INLINE;
         // At a quota or on full nodes, records are taken and stripes are not. Deleting must still work.
         let (is_long, max_inline) = match !needs_stripes || self.vault.can_store().await {

@@ -8,7 +8,9 @@ mod keyring;
 mod orders;
 mod outlook;
 mod patience;
+mod read;
 mod room;
+mod seen;
 mod status;
 mod succession;
 mod upload;
@@ -64,7 +66,7 @@ struct Inner {
 
 impl Vault {
     pub(crate) fn new(client: Client, opened: Arc<Placement>) -> Self {
-        let view = Arc::new(View::cached(client.home(), &opened.vault)).into();
+        let view = Arc::new(View::empty(&opened.vault).cached(client.home(), &opened.vault)).into();
         Self(Arc::new(Inner {
             client,
             opened,
@@ -139,6 +141,14 @@ impl Vault {
             });
             let _ = tokio::time::timeout(Duration::from_millis(250), report).await;
         }
+    }
+
+    /// Remembers a node that is dead or lying, and hands the error back.
+    fn note_fault(&self, node: NodeId, error: CallError) -> CallError {
+        if matches!(error, CallError::Net(_) | CallError::Lied(_)) {
+            self.session().health.blame(node);
+        }
+        error
     }
 
     /// The `wanted` blocks of the `wanted` shards of a stripe, checked.

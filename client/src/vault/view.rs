@@ -1,63 +1,39 @@
-//! Reading a vault's log from a quorum. What this client has seen is always part of the result, so
-//! it never goes back to an older state, whatever the nodes say.
+//! The part of a vault's log that a reader needs. Its size does not depend on the length of the log.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
-    pin::pin,
     sync::Arc,
-    time::Duration,
 };
 
-use futures::{StreamExt, stream::FuturesUnordered};
 use shardkeep_protocol::{
-    custody,
-    id::{NodeId, RecordId},
+    id::RecordId,
     log::{self, AccessList, Checked, Frontier, Record},
-    net::{CallError, Faults, Shortfall},
-    placement::{Descriptor, Placement},
-    quorum::{self, Answers, Standing},
+    net::CallError,
+    placement::Descriptor,
     signed::Signed,
-    wire::{TtpOp, VaultOp, VaultReply},
 };
-use tokio::time::{sleep, timeout};
-
-use super::Vault;
-use crate::{Home, Result};
 
 /// The access records of a vault, and the commits that a reader needs.
 pub struct View {
     pub frontier: Frontier,
     pub access: AccessList,
     /// Those, and the commits that show how they are related.
-    records: BTreeMap<RecordId, Arc<Checked>>,
+    pub(super) records: BTreeMap<RecordId, Arc<Checked>>,
 }
 
 /// A view in the making.
-struct Draft {
-    records: BTreeMap<RecordId, Arc<Checked>>,
-    starts: BTreeSet<RecordId>,
-}
-
-/// What is cached: the heads, and the records of the view.
-type Cached = (Vec<RecordId>, Vec<Signed<Record>>);
-
-fn cache_name(vault: &Descriptor) -> String {
-    format!("{}.log", vault.id())
+pub(super) struct Draft {
+    pub records: BTreeMap<RecordId, Arc<Checked>>,
+    pub starts: BTreeSet<RecordId>,
 }
 
 impl View {
-    fn empty(vault: &Descriptor) -> Self {
+    pub(super) fn empty(vault: &Descriptor) -> Self {
         Self {
             frontier: Frontier::default(),
             access: AccessList::new(vault.owner, []),
             records: BTreeMap::new(),
         }
-    }
-
-    pub(super) fn cached(home: &Home, vault: &Descriptor) -> Self {
-        let mut draft = Self::empty(vault).draft();
-        draft.take_cached(home, vault);
-        draft.finish(vault).unwrap_or_else(|_| Self::empty(vault))
     }
 
     pub fn heads(&self) -> Vec<RecordId> {
@@ -84,7 +60,7 @@ impl View {
         records
     }
 
-    fn draft(&self) -> Draft {
+    pub(super) fn draft(&self) -> Draft {
         Draft {
             records: self.records.clone(),
             starts: self.heads().into_iter().collect(),
@@ -93,11 +69,11 @@ impl View {
 }
 
 impl Draft {
-    fn add(
+    pub fn add(
         &mut self,
         vault: &Descriptor,
         records: Vec<Signed<Record>>,
-    ) -> std::result::Result<(), CallError> {
+    ) -> Result<(), CallError> {
         let mut new = BTreeMap::new();
         for signed in records
             .into_iter()
@@ -124,20 +100,12 @@ impl Draft {
         }
     }
 
-    fn take_cached(&mut self, home: &Home, vault: &Descriptor) {
-        if let Some((heads, records)) = home.cached::<Cached>(&cache_name(vault))
-            && self.add(vault, records).is_ok()
-        {
-            self.starts.extend(heads);
-        }
-    }
-
-    fn height(&self, id: &RecordId) -> Option<u64> {
+    pub fn height(&self, id: &RecordId) -> Option<u64> {
         self.records.get(id).map(|record| record.order().0)
     }
 
     /// The view, or a commit that it lacks.
-    fn finish(&self, vault: &Descriptor) -> std::result::Result<View, RecordId> {
+    pub fn finish(&self, vault: &Descriptor) -> Result<View, RecordId> {
         let grants = self
             .records
             .values()
@@ -155,296 +123,5 @@ impl Draft {
             access,
             records,
         })
-    }
-}
-
-impl Vault {
-    /// The log as last read or written.
-    pub fn view(&self) -> Arc<View> {
-        self.0.view.lock().clone()
-    }
-
-    /// Reads the log. The result holds every record acknowledged before the call.
-    pub async fn read_log(&self) -> Result<Arc<View>> {
-        let view = self
-            .reading(async |placement| self.read_quorum(&placement, &[]).await)
-            .await?;
-        Ok(self.adopt(view))
-    }
-
-    /// Reads the log from nodes that have the access record `order`. The result also holds every
-    /// commit that can still be acknowledged, if `order` makes nodes refuse the rest.
-    pub(crate) async fn read_log_with(&self, order: RecordId) -> Result<Arc<View>> {
-        self.read_log_with_all(&[order]).await
-    }
-
-    pub(crate) async fn read_log_with_all(&self, orders: &[RecordId]) -> Result<Arc<View>> {
-        let read = async |placement: Arc<Placement>| self.read_quorum(&placement, orders).await;
-        Ok(self.adopt(self.reading(read).await?))
-    }
-
-    /// The vault as it was after `commit`.
-    pub(crate) async fn view_at(&self, commit: RecordId) -> Result<View> {
-        let mut draft = self.view().draft();
-        draft.starts = [commit].into();
-        loop {
-            match draft.finish(self.descriptor()) {
-                Ok(view) => return Ok(view),
-                Err(id) => drop(draft.records.insert(id, self.record(id).await?)),
-            }
-        }
-    }
-
-    async fn read_quorum(&self, placement: &Placement, orders: &[RecordId]) -> Result<View> {
-        let mut draft = self.view().draft();
-        let holders = placement.log_group().holders().into_iter();
-        let mut asked: FuturesUnordered<_> = holders
-            .map(|node| self.ask_view(node, placement, view_op(&draft)))
-            .collect();
-        let (mut answers, mut faults, mut heights) =
-            (Answers::new(), Faults::default(), Vec::new());
-        let mut verdict = pin!(self.is_confirmed(placement));
-        while !quorum::is_fresh(placement, &answers, false) {
-            let next = if quorum::is_read(placement, &answers) {
-                tokio::select! {
-                    Some(next) = asked.next() => Some(next),
-                    confirmed = &mut verdict => if confirmed { break } else { None },
-                }
-            } else {
-                asked.next().await
-            };
-            let Some((node, answer)) = next else {
-                let (found, needed) = (
-                    quorum::counted(placement.log_group(), &answers).len(),
-                    placement.code().data(),
-                );
-                return Err(Shortfall {
-                    found: found.min(needed),
-                    needed,
-                    faults,
-                }
-                .into());
-            };
-            let answer = answer.and_then(|answer| match &answer.reply {
-                VaultReply::View { access, .. } if orders.iter().any(|id| !access.contains(id)) => {
-                    Err(CallError::CatchingUp)
-                }
-                _ => Ok(answer),
-            });
-            match self.absorb(&mut draft, placement, node, answer).await {
-                Ok((standing, height)) => {
-                    if !custody::counts(placement, node, standing) {
-                        faults.0.insert(node, CallError::CatchingUp);
-                    }
-                    answers.insert(node, standing);
-                    heights.push((height, node));
-                }
-                Err(error) => drop(faults.0.insert(node, self.note_fault(node, error))),
-            }
-        }
-        // A reader may have seen a commit that only a few nodes took before they had the order.
-        let end = tokio::time::Instant::now() + self.session().health.patience();
-        while !orders.is_empty()
-            && let Ok(Some((node, answer))) = tokio::time::timeout_at(end, asked.next()).await
-        {
-            if let Ok((_, height)) = self.absorb(&mut draft, placement, node, answer).await {
-                heights.push((height, node));
-            }
-        }
-        drop(asked);
-        heights.sort_by(|a, b| b.cmp(a));
-        self.complete(
-            draft,
-            placement,
-            heights.into_iter().map(|(_, node)| node).collect(),
-        )
-        .await
-    }
-
-    /// Whether `placement` is still the latest after asking the TTP. Reads must outlast the TTPs,
-    /// so if none answers in time, what the holders have said stands.
-    async fn is_confirmed(&self, placement: &Placement) -> bool {
-        /// Mostly the other holders answer within this, and the TTP is spared.
-        const HEAD_START: Duration = Duration::from_millis(50);
-        sleep(HEAD_START).await;
-        let session = self.session();
-        let look_up = async {
-            let vault = self.id();
-            if session.ask_ttp(TtpOp::Confirm { vault }).await.is_err() {
-                // A TTP may have restarted under another key, and other nodes know of placements too.
-                self.client().link().refresh(&[vault]).await;
-            }
-        };
-        let _ = timeout(session.health.patience(), look_up).await;
-        self.placement().epoch == placement.epoch
-    }
-
-    async fn ask_view(&self, node: NodeId, placement: &Placement, op: VaultOp) -> (NodeId, Asked) {
-        (node, self.session().ask(node, placement, op).await)
-    }
-
-    /// Takes one node's view into `draft`. Returns its standing and the height of its log.
-    async fn absorb(
-        &self,
-        draft: &mut Draft,
-        placement: &Placement,
-        node: NodeId,
-        answer: Asked,
-    ) -> std::result::Result<(Standing, u64), CallError> {
-        let answer = answer?;
-        let VaultReply::View {
-            heads,
-            covers,
-            access,
-            records,
-        } = answer.reply
-        else {
-            return Err(CallError::WRONG_REPLY);
-        };
-        // A page that was cut short may hold a commit and lack the grant behind it.
-        let complete = draft.add(&placement.vault, records);
-        for listed in [&access, &heads] {
-            while listed.iter().any(|id| !draft.records.contains_key(id)) {
-                self.fetch(draft, placement, node, listed)
-                    .await
-                    .map_err(|error| complete.clone().err().unwrap_or(error))?;
-            }
-        }
-        // Walking back to an old head could take any time. The node's word replaces the walk, but
-        // only for a head below its own, so the height that this client has seen never drops.
-        let height = heads
-            .iter()
-            .filter_map(|head| draft.height(head))
-            .max()
-            .unwrap_or(0);
-        let covered: Vec<_> = covers
-            .iter()
-            .filter(|id| draft.height(id).is_some_and(|h| h < height))
-            .collect();
-        draft.starts.retain(|start| !covered.contains(&start));
-        draft.starts.extend(heads);
-        Ok((answer.standing, height))
-    }
-
-    /// Fetches at least one of those `ids` that `draft` lacks.
-    async fn fetch(
-        &self,
-        draft: &mut Draft,
-        placement: &Placement,
-        node: NodeId,
-        ids: &[RecordId],
-    ) -> std::result::Result<(), CallError> {
-        let lacking = ids.iter().filter(|id| !draft.records.contains_key(id));
-        let ids: Vec<_> = lacking
-            .take(shardkeep_protocol::limits::PAGE)
-            .copied()
-            .collect();
-        let op = VaultOp::Records { ids: ids.clone() };
-        let VaultReply::Records(records) = self.session().ask(node, placement, op).await?.reply
-        else {
-            return Err(CallError::WRONG_REPLY);
-        };
-        draft.add(&placement.vault, records)?;
-        let progressed = ids.iter().any(|id| draft.records.contains_key(id));
-        progressed
-            .then_some(())
-            .ok_or(shardkeep_protocol::wire::Denial::MissingParents.into())
-    }
-
-    /// Relates heads that different nodes gave. `nodes` has the freshest first.
-    async fn complete(
-        &self,
-        mut draft: Draft,
-        placement: &Placement,
-        nodes: Vec<NodeId>,
-    ) -> Result<View> {
-        let mut freshest = nodes.first().copied();
-        'walk: loop {
-            let missing = match draft.finish(&placement.vault) {
-                Ok(view) => return Ok(view),
-                Err(missing) => missing,
-            };
-            if let Some(node) = freshest.take() {
-                let (_, answer) = self.ask_view(node, placement, view_op(&draft)).await;
-                let _ = self.absorb(&mut draft, placement, node, answer).await;
-                continue;
-            }
-            let mut faults = Faults::default();
-            for node in &nodes {
-                match self.fetch(&mut draft, placement, *node, &[missing]).await {
-                    Ok(()) => continue 'walk,
-                    Err(error) => drop(faults.0.insert(*node, error)),
-                }
-            }
-            return Err(Shortfall {
-                found: 0,
-                needed: 1,
-                faults,
-            }
-            .into());
-        }
-    }
-
-    /// Adds a record that this client wrote.
-    pub(super) fn adopt_record(&self, base: &View, record: Checked) {
-        let mut draft = base.draft();
-        draft.starts.extend(record.commit().map(|_| record.id));
-        draft.records.insert(record.id, Arc::new(record));
-        if let Ok(view) = draft.finish(&self.0.opened.vault) {
-            self.adopt(view);
-        }
-    }
-
-    /// Makes `view` the latest, in memory and in the cache. What another command or task has seen
-    /// meanwhile is merged in; if the two are too far apart to relate, the higher one stands.
-    fn adopt(&self, view: View) -> Arc<View> {
-        let (vault, home) = (&self.0.opened.vault, self.client().home());
-        let merge = |ours: Arc<View>, theirs: Arc<View>| {
-            let mut draft = ours.draft();
-            draft.records.extend(theirs.records.clone());
-            draft.starts.extend(theirs.heads());
-            let merged = draft.finish(vault).or_else(|_| {
-                draft.starts = if ours.height() >= theirs.height() {
-                    &ours
-                } else {
-                    &theirs
-                }
-                .heads()
-                .into_iter()
-                .collect();
-                draft.finish(vault)
-            });
-            merged.map_or(ours, Arc::new)
-        };
-        let mut latest = self.0.view.lock();
-        let before = latest.clone();
-        *latest = merge(Arc::new(view), before.clone());
-        if !latest.records.keys().eq(before.records.keys()) {
-            home.update_cache(&cache_name(vault), || {
-                let kept = merge(latest.clone(), Arc::new(View::cached(home, vault)));
-                Some::<Cached>((
-                    kept.heads(),
-                    kept.records.values().map(|r| r.signed().clone()).collect(),
-                ))
-            });
-        }
-        latest.clone()
-    }
-
-    /// Remembers a node that is dead or lying, and hands the error back.
-    pub(super) fn note_fault(&self, node: NodeId, error: CallError) -> CallError {
-        if matches!(error, CallError::Net(_) | CallError::Lied(_)) {
-            self.session().health.blame(node);
-        }
-        error
-    }
-}
-
-type Asked = std::result::Result<shardkeep_protocol::net::Answer, CallError>;
-
-fn view_op(draft: &Draft) -> VaultOp {
-    VaultOp::View {
-        have: draft.records.keys().copied().collect(),
-        heads: draft.starts.iter().copied().collect(),
     }
 }
