@@ -68,6 +68,8 @@ pub struct NodeStatus {
     pub bytes: u64,
     pub repair_read: u64,
     pub repair_written: u64,
+    /// The record ids that it has compared with other holders since it started.
+    pub compared: u64,
     /// The shards that it has ever found damaged.
     pub damaged: u64,
     /// When its last complete scrub began.
@@ -187,6 +189,7 @@ impl Vault {
             bytes,
             repair_read,
             repair_written,
+            compared,
             damaged,
             scrubbed,
             ..
@@ -208,6 +211,7 @@ impl Vault {
             bytes,
             repair_read,
             repair_written,
+            compared,
             damaged,
             scrubbed,
             stripes,

@@ -1,7 +1,10 @@
 //! Comparing logs with a vault's other holders. It keeps this node's log whole, lets a new holder
 //! catch up, and earns the lease under which the node may serve others than the owner.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
 
 use anyhow::{Context, Result, bail, ensure};
 
@@ -195,6 +198,8 @@ pub(super) async fn pull(
             next.store != cursor.store || next.after > cursor.after,
             CallError::WRONG_REPLY
         );
+        let compared = &holder.holdings.of(vault).compared;
+        compared.fetch_add(ids.len() as u64, Relaxed);
         let complete = ids.len() < shardkeep_protocol::limits::PAGE;
         let mut missing = store
             .run(move |store| store.missing_records(vault, &ids))
@@ -210,13 +215,7 @@ pub(super) async fn pull(
             let (placement, before) = (placement.clone(), missing.len());
             missing = store
                 .run(move |store| {
-                    let checked = records
-                        .into_iter()
-                        .map(|record| record.check(&placement.vault));
-                    let checked = checked
-                        .collect::<Result<Vec<_>, _>>()
-                        .map_err(Denial::malformed)?;
-                    store.append(&placement, &checked, Source::Holder)?;
+                    store.receive(&placement, records, Source::Holder)?;
                     store.missing_records(vault, &missing)
                 })
                 .await?;

@@ -1,7 +1,7 @@
 //! Emptying the trash. Time alone is not enough: a node that was cut off may have missed the commit
 //! that needs a stripe again, so it compares logs after the trash period and before it erases.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Instant};
 
 use anyhow::Result;
 use futures::future::join_all;
@@ -10,12 +10,20 @@ use shardkeep_protocol::{placement::Placement, time::Timestamp};
 use super::compare::{ensure_lease, pull};
 use crate::node::{Holder, Node};
 
+/// Going through the trash reads all of it, so that is done only this often in a trash period.
+const ROUNDS: u32 = 64;
+
 pub(super) async fn empty_trash(
     node: &Arc<Node>,
     holder: &Arc<Holder>,
     placement: &Arc<Placement>,
 ) -> Result<()> {
     let (vault, store, period) = (placement.id(), &holder.store, node.session.timers().trash);
+    let rummaged = &holder.holdings.of(vault).rummaged;
+    if (*rummaged.lock()).is_some_and(|at| at.elapsed() < period / ROUNDS) {
+        return Ok(());
+    }
+    *rummaged.lock() = Some(Instant::now());
     while store.state(vault).trash.stripes > 0 {
         let expired = store.run(move |store| store.expired(vault, period)).await?;
         if expired.is_empty() || ensure_lease(node, holder, placement, true).await.is_err() {

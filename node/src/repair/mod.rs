@@ -46,6 +46,9 @@ pub struct Holding {
     pub last_read: Mutex<Option<std::time::Instant>>,
     /// Whether damage was seen since the last scrub began. Rot seldom comes alone.
     rot_suspected: AtomicBool,
+    /// When it last went through the trash.
+    rummaged: Mutex<Option<std::time::Instant>>,
+    compared: AtomicU64,
     read: AtomicU64,
     written: AtomicU64,
 }
@@ -76,6 +79,11 @@ impl Holdings {
 impl Holding {
     pub fn compare_soon(&self) {
         self.wake.notify_one();
+    }
+
+    /// The record ids that other holders have listed to this node.
+    pub fn compared(&self) -> u64 {
+        self.compared.load(Relaxed)
     }
 
     /// The bytes that repair has fetched and stored.

@@ -1,4 +1,5 @@
-//! Reading every shard back now and then, at a limited rate, to find rot before a reader does.
+//! Reading every shard and the index back now and then, at a limited rate, to find rot before a
+//! reader does.
 
 use std::{
     sync::{Arc, atomic::Ordering::Relaxed},
@@ -6,12 +7,13 @@ use std::{
 };
 
 use anyhow::Result;
+use parking_lot::Mutex;
 use shardkeep_protocol::{id::VaultId, time::Timestamp, wire::Denial};
 
 use crate::{
     monitor::counters::COUNTERS,
     node::{Holder, Node},
-    store::StoreError,
+    store::{Bookmark, StoreError},
     worker::{Throttle, Worker},
 };
 
@@ -20,8 +22,15 @@ const BOOKMARK: Duration = Duration::from_secs(60);
 
 pub(super) async fn run(node: Arc<Node>, holder: Arc<Holder>) {
     let throttle = Throttle::new(node.config.storage.scrub_rate.0);
+    let rest = || (node.session.timers().scrub / 8).min(Duration::from_secs(3600));
+    // A start does not check the index, so its first turn comes soon.
+    let index_due = Mutex::new(Instant::now() + rest());
     let step = || async {
         let period = node.session.timers().scrub;
+        if Instant::now() >= *index_due.lock() {
+            scrub_index(&holder, &throttle).await?;
+            *index_due.lock() = Instant::now() + period;
+        }
         for vault in holder.store.vaults() {
             let suspected = holder.holdings.of(vault).rot_suspected.swap(false, Relaxed);
             let (state, now) = (holder.store.state(vault), Timestamp::now());
@@ -31,7 +40,7 @@ pub(super) async fn run(node: Arc<Node>, holder: Arc<Holder>) {
                 scrub(&holder, vault, &throttle).await?;
             }
         }
-        Ok(Some((period / 8).min(Duration::from_secs(3600))))
+        Ok(Some(rest()))
     };
     Worker {
         name: "scrub",
@@ -40,6 +49,16 @@ pub(super) async fn run(node: Arc<Node>, holder: Arc<Holder>) {
     }
     .run(step)
     .await;
+}
+
+/// Damage stops the node, which rebuilds the index at its next start.
+async fn scrub_index(holder: &Holder, throttle: &Throttle) -> Result<()> {
+    let mut from = Bookmark::default();
+    while let Some((size, next)) = holder.store.run(|store| store.scrub_index(from)).await? {
+        throttle.take(size).await;
+        from = next;
+    }
+    Ok(())
 }
 
 async fn scrub(holder: &Holder, vault: VaultId, throttle: &Throttle) -> Result<()> {

@@ -205,13 +205,7 @@ async fn append(
     bounded(&records)?;
     let vault = placement.id();
     let outcome = holder.store.run(move |store| {
-        let checked = records
-            .into_iter()
-            .map(|record| record.check(&placement.vault));
-        let checked = checked
-            .collect::<Result<Vec<_>, _>>()
-            .map_err(Denial::malformed)?;
-        store.append(&placement, &checked, source)?;
+        let checked = store.receive(&placement, records, source)?;
         let stripes = checked
             .last()
             .and_then(|record| record.commit())
@@ -255,6 +249,7 @@ async fn status(
         repair_read,
         repair_written,
         repair_written_in_all: holder.holdings.written(),
+        compared: holding.compared(),
         damaged: state.damaged,
         scrubbed: state.scrubbed,
     })

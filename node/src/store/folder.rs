@@ -16,6 +16,8 @@ use crate::tpm::SealedKey;
 pub const SHARDS: &str = "shards";
 pub const INDEX: &str = "index.redb";
 pub(super) const DAMAGED_INDEX: &str = "index.redb.damaged";
+/// Present from a clean stop until the next start.
+pub(super) const CLOSED: &str = "index.closed";
 pub(super) const INCOMING: &str = "incoming";
 pub(super) const STORE_ID: &str = "store-id";
 pub(super) const BALLAST: &str = "ballast";

@@ -96,6 +96,20 @@ impl Store {
         Ok(list)
     }
 
+    /// Checks `records` as they came off the wire, adds all of them or none, and returns them.
+    pub fn receive(
+        &self,
+        placement: &Placement,
+        records: Vec<Signed<Record>>,
+        source: Source,
+    ) -> Result<Vec<Checked>> {
+        let check = |record: Signed<Record>| record.check(&placement.vault);
+        let checked: std::result::Result<Vec<_>, _> = records.into_iter().map(check).collect();
+        let checked = checked.map_err(Denial::malformed)?;
+        self.append(placement, &checked, source)?;
+        Ok(checked)
+    }
+
     /// Adds all of `records` or none.
     pub fn append(&self, placement: &Placement, records: &[Checked], source: Source) -> Result<()> {
         let vault = placement.id();
@@ -165,7 +179,8 @@ impl Store {
             let access = ids_in(reader, Table::Access, vault.id())?;
             let mut commits = Vec::new();
             if !heads.iter().all(|head| have.contains(head)) {
-                let get = |id| require(reader, vault, id).map(Arc::new);
+                let (of, recent) = (vault.id(), &self.recent);
+                let get = |id| recent.get_or_load((of, id), || require(reader, vault, id));
                 commits = log::frontier(&list, heads.iter().copied(), get)?.visited;
             }
             let grants = access.iter().filter(|id| !have.contains(id));

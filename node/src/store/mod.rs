@@ -6,6 +6,7 @@
 mod folder;
 mod index;
 mod log;
+mod recent;
 mod shard_file;
 mod shards;
 mod slots;
@@ -37,6 +38,7 @@ use tokio::sync::watch;
 use self::index::{Index, Key, Read, Table, Writer};
 pub use self::{
     folder::{Folder, INDEX, SHARDS},
+    index::Bookmark,
     log::{Cursor, Source},
     shard_file::stored_blocks,
     shards::ShardName,
@@ -141,12 +143,22 @@ pub struct Store {
     changing: Mutex<()>,
     states: RwLock<HashMap<VaultId, VaultState>>,
     access: RwLock<HashMap<VaultId, Arc<AccessList>>>,
+    recent: recent::Recent,
     arrivals: shards::Arrivals,
     /// The room held for shards that are being written.
     promised: Mutex<u64>,
     /// The last write error, until a trial write succeeds.
     failure: Mutex<Option<String>>,
     broken: watch::Sender<Option<StoreError>>,
+}
+
+/// Closes a store when it is dropped, whoever else still holds that store.
+pub struct Closer(pub Arc<Store>);
+
+impl Drop for Closer {
+    fn drop(&mut self) {
+        self.0.index.close();
+    }
 }
 
 impl Store {
@@ -199,6 +211,7 @@ impl Store {
             changing: Mutex::default(),
             states: RwLock::new(states.collect()),
             access: RwLock::default(),
+            recent: recent::Recent::default(),
             arrivals: shards::Arrivals::default(),
             promised: Mutex::default(),
             failure: Mutex::default(),

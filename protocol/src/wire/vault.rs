@@ -109,6 +109,8 @@ pub struct VaultStatus {
     pub repair_written: u64,
     /// What it has stored for all vaults, which take turns.
     pub repair_written_in_all: u64,
+    /// The record ids that other holders have listed to it since it started.
+    pub compared: u64,
     /// The shards that it has ever found damaged.
     pub damaged: u64,
     /// When its last complete scrub began.

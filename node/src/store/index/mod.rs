@@ -1,0 +1,295 @@
+//! The index's database. This folder and the TTP's journal are all that name redb.
+//!
+//! Only a start after a crash reads the whole file. Otherwise each entry is checked when it is used,
+//! and the scrub checks them all.
+
+mod scrub;
+mod tables;
+
+use std::{
+    fs::{self, File},
+    io::ErrorKind,
+    panic::{AssertUnwindSafe, catch_unwind},
+    path::{Path, PathBuf},
+    sync::atomic::{AtomicBool, Ordering::SeqCst},
+};
+
+use parking_lot::RwLock;
+use redb::{Database, ReadableDatabase};
+use shardkeep_protocol::{
+    file::{self, At},
+    id::StoreId,
+    wire::Denial,
+};
+
+pub use self::{
+    scrub::Bookmark,
+    tables::{Key, Read, Reader, Table, Writer},
+};
+use super::{Result, StoreError, VaultState, folder::CLOSED, unless_missing};
+
+const CACHE: usize = 16 << 20;
+
+fn failed(error: impl Into<redb::Error>) -> StoreError {
+    match error.into() {
+        error @ (redb::Error::Corrupted(_) | redb::Error::TableDoesNotExist(_)) => {
+            StoreError::Index(error.to_string())
+        }
+        other => StoreError::Disk(format!("the index: {other}")),
+    }
+}
+
+/// Whether `error`, from opening the file, shows that it is missing or damaged.
+fn is_loss(error: &redb::Error) -> bool {
+    match error {
+        // redb reports a format later than its own as corruption.
+        redb::Error::Corrupted(why) => !why.contains("file format version"),
+        redb::Error::Io(error) => matches!(
+            error.kind(),
+            ErrorKind::NotFound | ErrorKind::InvalidData | ErrorKind::UnexpectedEof
+        ),
+        _ => false,
+    }
+}
+
+pub struct Index {
+    path: PathBuf,
+    /// `None` between an I/O error, after which redb refuses all work, and a successful reopening.
+    database: RwLock<Option<Database>>,
+    closed: AtomicBool,
+}
+
+impl Index {
+    fn new(path: &Path, database: Database) -> Self {
+        Self {
+            path: path.to_owned(),
+            database: RwLock::new(Some(database)),
+            closed: AtomicBool::new(false),
+        }
+    }
+
+    /// Opens the index of the store `id`. `None` if it is missing, damaged or another store's.
+    /// One that may be sound and cannot be read now is an error: it holds the logs.
+    pub fn open(path: &Path, id: StoreId) -> Result<Option<Self>> {
+        let was_closed = fs::remove_file(path.with_file_name(CLOSED)).is_ok();
+        if !was_closed {
+            tracing::info!("the last run did not stop cleanly; checking the whole index");
+        }
+        let checked = || {
+            Database::builder()
+                .set_cache_size(CACHE)
+                .set_check_integrity_on_open(!was_closed)
+                .open(path)
+        };
+        // redb may panic on a file that is not what it wrote.
+        let database = match catch_unwind(checked).map(|opened| opened.map_err(redb::Error::from)) {
+            Ok(Ok(database)) => database,
+            Ok(Err(error)) if !is_loss(&error) => {
+                let path = file::show(path);
+                return Err(StoreError::Disk(format!("cannot open {path}: {error}")));
+            }
+            _ => {
+                tracing::warn!("the index is missing or damaged; rebuilding it");
+                return Ok(None);
+            }
+        };
+        let index = Self::new(path, database);
+        let found = index.read(|reader| {
+            // The store cannot open without these, and could then never rebuild them.
+            reader.entries::<VaultState>(Table::Vaults, &Key::default(), None, usize::MAX)?;
+            reader.get::<StoreId>(Table::Meta, &Key::default())
+        });
+        match found {
+            Ok(found) => Ok((found == Some(id)).then_some(index)),
+            Err(StoreError::Index(_)) => Ok(None),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Replaces whatever is at `path` with an empty index.
+    pub fn create(path: &Path, id: StoreId) -> Result<Self> {
+        for stale in [path, &path.with_file_name(CLOSED)] {
+            unless_missing(fs::remove_file(stale)).at(stale)?;
+        }
+        let database = Database::builder()
+            .set_cache_size(CACHE)
+            .create(path)
+            .map_err(failed)?;
+        let index = Self::new(path, database);
+        index.write(|writer| {
+            for table in Table::all() {
+                writer.table(table)?;
+            }
+            writer.put(Table::Meta, &Key::default(), &id)
+        })?;
+        file::sync_folder(&path.with_file_name(".")).at(path)?;
+        Ok(index)
+    }
+
+    /// Waits for the work under way, refuses more, and spares the next start its check of the file.
+    pub fn close(&self) {
+        self.closed.store(true, SeqCst);
+        let database = self.database.write().take();
+        // Closing commits, which may panic on a damaged file.
+        if database.is_some() && catch_unwind(AssertUnwindSafe(|| drop(database))).is_ok() {
+            let _ = File::create(self.path.with_file_name(CLOSED));
+        }
+    }
+
+    pub fn read<T>(&self, work: impl FnOnce(&Reader) -> Result<T>) -> Result<T> {
+        self.with(|database| work(&Reader(database.begin_read().map_err(failed)?)))
+    }
+
+    /// Commits durably if `work` succeeds, and changes nothing if it fails.
+    pub fn write<T>(&self, work: impl FnOnce(&Writer) -> Result<T>) -> Result<T> {
+        self.with(|database| {
+            let writer = Writer(database.begin_write().map_err(failed)?);
+            let value = work(&writer)?;
+            writer.0.commit().map_err(failed)?;
+            Ok(value)
+        })
+    }
+
+    fn with<T>(&self, work: impl FnOnce(&Database) -> Result<T>) -> Result<T> {
+        if self.database.read_recursive().is_none() {
+            let mut database = self.database.write();
+            if database.is_none() && !self.closed.load(SeqCst) {
+                *database = Some(
+                    Database::builder()
+                        .set_cache_size(CACHE)
+                        .open(&self.path)
+                        .map_err(failed)?,
+                );
+            }
+        }
+        let outcome = match &*self.database.read_recursive() {
+            Some(database) => catch_unwind(AssertUnwindSafe(|| work(database)))
+                .unwrap_or(Err(StoreError::Index("it made the database panic".into()))),
+            None if self.closed.load(SeqCst) => return Err(Denial::Busy.into()),
+            None => return Err(StoreError::Disk("the index is being reopened".into())),
+        };
+        if let Err(StoreError::Disk(_)) = outcome {
+            *self.database.write() = None;
+        }
+        outcome
+    }
+}
+
+impl Drop for Index {
+    fn drop(&mut self) {
+        self.close();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use shardkeep_protocol::{cipher::Secret, id::VaultId};
+
+    use super::*;
+    use crate::store::{INDEX, Store, folder::DAMAGED_INDEX};
+
+    fn open(root: &Path) -> Result<StoreId> {
+        Store::open(root, Secret::random(), &Default::default()).map(|store| store.id)
+    }
+
+    #[test]
+    fn index_of_another_version_stops_the_start_and_stays() {
+        /// Where the two commit slots of a redb file give its format.
+        const VERSIONS: [usize; 2] = [64, 192];
+        let root = tempfile::tempdir().unwrap();
+        let (root, path) = (root.path(), root.path().join(INDEX));
+        let (id, sound) = (open(root).unwrap(), fs::read(&path).unwrap());
+        for version in [2, 200] {
+            let mut bytes = sound.clone();
+            VERSIONS.iter().for_each(|at| bytes[*at] = version);
+            fs::write(&path, &bytes).unwrap();
+            assert!(open(root).unwrap_err().to_string().contains("version"));
+            assert!(fs::read(&path).unwrap() == bytes);
+        }
+        fs::write(&path, &sound).unwrap();
+        let index = Index::open(&path, id).unwrap().unwrap();
+        let later_format = |writer: &Writer| {
+            let mut meta = writer.0.open_table(Table::Meta.definition()).unwrap();
+            let value = tables::summed(&[], vec![200]);
+            meta.insert(&[][..], &value[..]).map(drop).map_err(failed)
+        };
+        index.write(later_format).unwrap();
+        drop(index);
+        assert!(open(root).unwrap_err().to_string().contains("version 200"));
+    }
+
+    const MARKED: &str = "this entry is about to rot";
+
+    /// A closed store with 8 MiB in its index, among them `MARKED`.
+    fn filled() -> (tempfile::TempDir, StoreId) {
+        let root = tempfile::tempdir().unwrap();
+        let store = Store::open(root.path(), Secret::random(), &Default::default()).unwrap();
+        let (filler, key) = ("x".repeat(2048), Key::of(VaultId::default()));
+        let fill = |writer: &Writer| {
+            writer.put(Table::Records, &key.clone().and([9]), &MARKED)?;
+            (0..4096u16).try_for_each(|number| {
+                let key = key.clone().and(number.to_be_bytes());
+                writer.put(Table::Records, &key, &filler)
+            })
+        };
+        store.index.write(fill).unwrap();
+        (root, store.id)
+    }
+
+    fn bytes_read_by(work: impl FnOnce()) -> u64 {
+        let total = || -> u64 {
+            let io = fs::read_to_string("/proc/thread-self/io").unwrap();
+            io.split_whitespace().nth(1).unwrap().parse().unwrap()
+        };
+        let before = total();
+        work();
+        total() - before
+    }
+
+    fn scrub(store: &Store) -> Result<usize> {
+        let (mut total, mut from) = (0, Bookmark::default());
+        while let Some((size, next)) = store.scrub_index(from)? {
+            (total, from) = (total + size, next);
+        }
+        Ok(total)
+    }
+
+    #[test]
+    fn only_a_start_after_a_crash_reads_the_whole_index() {
+        let (root, id) = filled();
+        let start = || bytes_read_by(|| assert_eq!(open(root.path()).unwrap(), id));
+        assert!(start() < 256 << 10);
+        fs::remove_file(root.path().join(CLOSED)).unwrap();
+        assert!(start() > 8 << 20);
+    }
+
+    #[test]
+    fn rot_in_a_closed_index_is_found_by_a_read_and_by_the_scrub() {
+        let (root, _) = filled();
+        let (root, path) = (root.path(), root.path().join(INDEX));
+        let store = || Store::open(root, Secret::random(), &Default::default()).unwrap();
+        assert!(scrub(&store()).unwrap() > 8 << 20);
+        let mut bytes = fs::read(&path).unwrap();
+        let mut windows = bytes.windows(MARKED.len());
+        let at = windows.position(|w| w == MARKED.as_bytes()).unwrap();
+        bytes[at] ^= 1;
+        fs::write(&path, bytes).unwrap();
+        let (store, key) = (store(), Key::of(VaultId::default()).and([9]));
+        let read = store.index.read(|r| r.get::<String>(Table::Records, &key));
+        assert!(matches!(read, Err(StoreError::Index(_))));
+        assert!(matches!(scrub(&store), Err(StoreError::Index(_))));
+    }
+
+    #[test]
+    fn damaged_index_is_set_aside() {
+        let root = tempfile::tempdir().unwrap();
+        let (root, path) = (root.path(), root.path().join(INDEX));
+        let (mut id, sound) = (open(root).unwrap(), fs::read(&path).unwrap());
+        for len in [0, 5, 100, 4096, sound.len() / 2] {
+            fs::write(&path, &sound[..len]).unwrap();
+            assert_ne!(std::mem::replace(&mut id, open(root).unwrap()), id);
+            let kept = fs::metadata(root.join(DAMAGED_INDEX)).unwrap();
+            assert_eq!(kept.len(), len as u64);
+        }
+    }
+}
