@@ -2,7 +2,7 @@
 //!
 //! No node gets more than m slots of a group, so every group survives the loss of any one node.
 
-use std::cmp::Reverse;
+use std::{cmp::Reverse, collections::BTreeMap};
 
 use serde::{Deserialize, Serialize};
 
@@ -24,6 +24,11 @@ pub struct Candidate {
 }
 
 impl Candidate {
+    /// What each of its slots would have, with one more.
+    fn room(&self) -> u64 {
+        self.free / self.load.saturating_add(1)
+    }
+
     pub(crate) fn tenure(&self, since: u64) -> Tenure {
         Tenure {
             node: self.node,
@@ -44,35 +49,43 @@ pub struct TooFewNodes {
     pub ready: usize,
 }
 
-/// The best node for one more slot: the fewest slots in this group, then the most room per slot.
-fn choose(
-    code: Code,
-    candidates: &[Candidate],
-    held: impl Fn(NodeId) -> usize,
-) -> Option<&Candidate> {
-    candidates
-        .iter()
-        .filter(|candidate| held(candidate.node) < code.parity())
-        .min_by_key(|c| (held(c.node), Reverse(c.free / (c.load + 1)), c.node))
-}
-
-/// Spreads a new group over as many nodes as it can.
+/// Spreads a new group over as many nodes as it can, those with the most room first.
 pub fn new_group(code: Code, candidates: &[Candidate], epoch: u64) -> Result<Group, TooFewNodes> {
-    let mut group = Group { slots: Vec::new() };
-    while group.slots.len() < code.width() {
-        let chosen = choose(code, candidates, |node| group.slots_of(node).count());
-        let needed = code.width().div_ceil(code.parity());
-        let chosen = chosen.ok_or(TooFewNodes {
+    let (needed, ready) = (code.width().div_ceil(code.parity()), candidates.len());
+    if ready < needed {
+        return Err(TooFewNodes {
             code,
             needed,
-            ready: candidates.len(),
-        })?;
-        group.slots.push(Slot {
-            holder: chosen.tenure(epoch),
-            previous: None,
+            ready,
         });
     }
-    Ok(group)
+    let ranked = candidates.iter().enumerate();
+    let mut best: Vec<_> = ranked
+        .map(|(n, c)| (Reverse(c.room()), &c.node, n))
+        .collect();
+    if ready > code.width() {
+        best.select_nth_unstable(code.width());
+        best.truncate(code.width());
+    }
+    best.sort_unstable();
+    let slot = |(.., number): &(_, _, usize)| Slot {
+        holder: candidates[*number].tenure(epoch),
+        previous: None,
+    };
+    let slots = best.iter().cycle().take(code.width()).map(slot).collect();
+    Ok(Group { slots })
+}
+
+/// Brings the loads of `candidates` up to date with one vault's change of groups, which spares a
+/// count of all vaults.
+pub fn recount(candidates: &mut [Candidate], before: &[Group], after: &[Group]) {
+    for (groups, change) in [(after, 1), (before, -1)] {
+        for slot in groups.iter().flat_map(|group| &group.slots) {
+            if let Some(holder) = candidates.iter_mut().find(|c| c.node == slot.holder.node) {
+                holder.load = holder.load.saturating_add_signed(change);
+            }
+        }
+    }
 }
 
 /// `group` with the slot `index` given to `to`.
@@ -85,8 +98,38 @@ pub(crate) fn reassigned(group: &Group, index: usize, to: &Candidate, epoch: u64
     next
 }
 
-/// The ways to give the slot `index` to another node, the best first: the nearest to the vault's
-/// policy, then the most spread out, then the best tier if the vault was planned, then the most room.
+/// Less is better: the nearest to the vault's policy, then the most spread out, then the best tier
+/// if the vault was planned, then the most room.
+type Rank = (Strain, usize, Reverse<(Option<u16>, u64)>, NodeId);
+
+/// The nodes that could take over the slot `index`.
+fn takers<'a>(
+    placement: &Placement,
+    group: &Group,
+    index: usize,
+    candidates: &'a [Candidate],
+    roster: &Roster,
+) -> impl Iterator<Item = (Rank, &'a Candidate)> {
+    let (code, policy) = (placement.code(), placement.policy.as_ref());
+    // Outsiders of one zone and price strain the group alike, and a swarm has few such kinds.
+    let mut strains = BTreeMap::new();
+    candidates.iter().filter_map(move |c| {
+        let held = group.slots_of(c.node).count();
+        if c.node == group.slots[index].holder.node || held >= code.parity() {
+            return None;
+        }
+        let strain = policy.map_or_else(Strain::default, |_| {
+            let terms = roster.0.get(&c.node).map(|t| (&t.zone, t.price));
+            let work_out = || Strain::of(policy, code, &reassigned(group, index, c, 0), roster);
+            let kind = ((held > 0).then_some(c.node), terms);
+            *strains.entry(kind).or_insert_with(work_out)
+        });
+        let value = policy.map(|_| roster.of(c.node).value);
+        Some(((strain, held, Reverse((value, c.room())), c.node), c))
+    })
+}
+
+/// The ways to give the slot `index` to another node, the best first.
 pub(crate) fn successions<'a>(
     placement: &Placement,
     group: &Group,
@@ -94,20 +137,9 @@ pub(crate) fn successions<'a>(
     candidates: &'a [Candidate],
     roster: &Roster,
 ) -> Vec<(&'a Candidate, Strain)> {
-    let (code, policy) = (placement.code(), placement.policy.as_ref());
-    let held = |candidate: &Candidate| group.slots_of(candidate.node).count();
-    let strain = |to| Strain::of(policy, code, &reassigned(group, index, to, 0), roster);
-    let mut ways: Vec<_> = candidates
-        .iter()
-        .filter(|c| c.node != group.slots[index].holder.node && held(c) < code.parity())
-        .map(|candidate| (candidate, strain(candidate)))
-        .collect();
-    ways.sort_by_cached_key(|(c, strain)| {
-        let value = policy.map(|_| roster.of(c.node).value);
-        let merit = Reverse((value, c.free / (c.load + 1)));
-        (*strain, held(c), merit, c.node)
-    });
-    ways
+    let mut ways: Vec<_> = takers(placement, group, index, candidates, roster).collect();
+    ways.sort_unstable_by_key(|(rank, _)| *rank);
+    ways.into_iter().map(|(rank, to)| (to, rank.0)).collect()
 }
 
 /// What the TTP knows of a slot's holder.
@@ -119,6 +151,14 @@ pub enum Condition {
     Away,
     /// It is silent past the grace period, was evicted, or keeps failing audits.
     Lost,
+}
+
+/// Whether [`mend`] might have anything to do. It costs the same in a swarm of any size.
+pub fn is_ailing(placement: &Placement, condition: impl Fn(NodeId) -> Condition) -> bool {
+    let mut slots = placement.groups.iter().flat_map(|group| &group.slots);
+    slots.any(|Slot { holder, .. }| {
+        ![Condition::Live(holder.store), Condition::Away].contains(&condition(holder.node))
+    })
 }
 
 /// The next placement, if a wiped holder needs a new tenure or a lost one can be replaced. A lost
@@ -149,8 +189,9 @@ pub fn mend(
                     previous: None,
                 },
                 Condition::Lost if rebuildable => {
-                    match successions(placement, group, index, candidates, roster).first() {
-                        Some((spare, _)) => Slot {
+                    let takers = takers(placement, group, index, candidates, roster);
+                    match takers.min_by_key(|(rank, _)| *rank) {
+                        Some((_, spare)) => Slot {
                             holder: spare.tenure(epoch),
                             previous: Some(holder),
                         },
@@ -227,7 +268,9 @@ pub(crate) mod tests {
             condition.unwrap_or(Condition::Live(StoreId::default()))
         };
         let ready = candidates(conditions.len() as u8..size);
-        mend(placement, &ready, &Roster::default(), condition)
+        let next = mend(placement, &ready, &Roster::default(), condition);
+        assert!(next.is_none() || is_ailing(placement, condition));
+        next
     }
 
     #[test]
@@ -236,6 +279,17 @@ pub(crate) mod tests {
         assert_eq!(holders(&group(8).unwrap()), [0, 1, 2, 3, 4, 5]);
         assert_eq!(holders(&group(3).unwrap()), [0, 1, 2, 0, 1, 2]);
         assert_eq!(group(2).unwrap_err().needed, 3);
+    }
+
+    #[test]
+    fn loads_follow_a_slot_and_steer_the_next_group() {
+        let (mut ready, before) = (candidates(0..6), placement(2, 1, &[0, 1, 2]));
+        recount(&mut ready, &[], &before.groups);
+        let after = placement(2, 1, &[3, 1, 2]);
+        recount(&mut ready, &before.groups, &after.groups);
+        let next = new_group(before.code(), &ready, FOUNDING).unwrap();
+        assert_eq!(holders(&next), [0, 4, 5]);
+        assert!(!is_ailing(&after, |_| Condition::Away));
     }
 
     #[test]

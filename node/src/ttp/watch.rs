@@ -8,7 +8,8 @@ use shardkeep_protocol::{
     assign::{self, Candidate, Condition},
     directory::News,
     id::NodeId,
-    placement::Descriptor,
+    network::Timers,
+    placement::{Descriptor, Placement},
     time::Timestamp,
 };
 
@@ -101,28 +102,40 @@ impl Ttp {
         candidates
     }
 
+    /// What is known of the holders of `placement` now.
+    fn conditions(
+        &self,
+        placement: &Placement,
+        timers: &Timers,
+    ) -> impl Fn(NodeId) -> Condition + use<> {
+        let (state, presence) = (self.state.read(), self.presence.lock());
+        let (vault, now) = (placement.id(), Timestamp::now());
+        let of = |node| match (
+            presence.condition(node, timers),
+            state.bans.of(node, vault, now),
+        ) {
+            // While no spare is ready, a new disk is a fresh start.
+            (Condition::Live(store), Some(ban)) if store == ban.store => (node, Condition::Lost),
+            (condition, _) => (node, condition),
+        };
+        let known: HashMap<_, _> = placement.holders().into_iter().map(of).collect();
+        move |node| known.get(&node).copied().unwrap_or(Condition::Away)
+    }
+
     async fn mend(&self, node: &Node) -> Result<()> {
         let (timers, mut candidates) = (node.session.timers(), self.candidates());
         let placements: Vec<_> = self.state.read().vaults.values().cloned().collect();
         for placement in placements {
+            let conditions = self.conditions(&placement, &timers);
+            if !assign::is_ailing(&placement, &conditions) {
+                continue;
+            }
             let spares = self.spares(&placement, &candidates);
-            let next = {
-                let (state, presence) = (self.state.read(), self.presence.lock());
-                let ban = |node| state.bans.of(node, placement.id(), Timestamp::now());
-                assign::mend(&placement, &spares, &state.roster, |holder| {
-                    match (presence.condition(holder, &timers), ban(holder)) {
-                        // While no spare is ready, a new disk is a fresh start.
-                        (Condition::Live(store), Some(ban)) if store == ban.store => {
-                            Condition::Lost
-                        }
-                        (condition, _) => condition,
-                    }
-                })
-            };
+            let next = assign::mend(&placement, &spares, &self.state.read().roster, conditions);
             if let Some(next) = next {
                 tracing::info!(vault = ?next.id(), epoch = next.epoch, "placing anew");
+                assign::recount(&mut candidates, &placement.groups, &next.groups);
                 self.decide(node, Command::Place(next.into())).await?;
-                candidates = self.candidates();
             }
         }
         Ok(())
