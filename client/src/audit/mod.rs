@@ -1,6 +1,7 @@
 //! Auditing vaults, one's own or other owners'. It needs no key of theirs.
 
 mod book;
+mod outlines;
 mod tokens;
 
 use std::{collections::BTreeSet, time::Duration};
@@ -138,7 +139,8 @@ impl Vault {
         let (home, name) = (self.client().home(), format!("{}.audited", self.id()));
         let mut seen: BTreeSet<RecordId> = home.cached(&name).unwrap_or_default();
         seen.extend(self.view().heads());
-        let mut listing = auditor.list(&self.placement(), &seen).await;
+        let known = outlines::load(self).unwrap_or_default();
+        let mut listing = auditor.list_again(&self.placement(), &seen, &known).await;
         let may_have_restarted = |error: &CallError| match error {
             CallError::Net(error) => !matches!(error, NetError::Silent(_)),
             other => matches!(other, CallError::NotMember(_)),
@@ -147,7 +149,7 @@ impl Vault {
             let news = self.session().changes();
             self.client().link().refresh(&[self.id()]).await;
             if news.has_changed().unwrap_or(false) {
-                listing = auditor.list(&self.placement(), &seen).await;
+                listing = auditor.list_again(&self.placement(), &seen, &known).await;
             }
         }
         // One node's refusal must not be able to call off the audit of all.
@@ -156,6 +158,9 @@ impl Vault {
             return Err(Error::NoAccess("audit"));
         }
         home.update_cache(&name, || Some(&listing.seen));
+        if !listing.outlines.is_empty() && !listing.outlines.keys().eq(known.keys()) {
+            outlines::save(self, &listing.outlines);
+        }
         Ok(listing)
     }
 

@@ -92,18 +92,21 @@ pub struct Ledger {
 
 impl Ledger {
     pub fn add(&mut self, record: &Checked) {
-        let Some(commit) = record.commit() else {
-            return;
-        };
+        if let Some(commit) = record.commit() {
+            self.add_commit(record.id, commit);
+        }
+    }
+
+    pub fn add_commit(&mut self, id: RecordId, commit: &Commit) {
         let (added, claims) = (commit.stripes.iter(), &commit.claims);
         self.stripes.extend(added.map(|s| (s.id(), s.clone())));
         self.claimed
-            .extend(commit.claimed().map(|stripe| (stripe.id, record.id)));
+            .extend(commit.claimed().map(|stripe| (stripe.id, id)));
         for (claimant, stripes) in &claims.releases {
             self.released
                 .extend(stripes.iter().map(|stripe| (*stripe, *claimant)));
         }
-        self.borrowers.extend(claims.borrows.then_some(record.id));
+        self.borrowers.extend(claims.borrows.then_some(id));
         self.settled.extend(&claims.settles);
     }
 
@@ -124,13 +127,4 @@ impl Ledger {
     pub fn loans(&self) -> impl Iterator<Item = RecordId> {
         self.borrowers.difference(&self.settled).copied()
     }
-}
-
-/// The stripes that a vault with exactly these records must hold. The rest are in the trash or gone.
-pub fn live_stripes<'a>(
-    records: impl IntoIterator<Item = &'a Checked>,
-) -> BTreeMap<StripeId, Stripe> {
-    let mut ledger = Ledger::default();
-    records.into_iter().for_each(|record| ledger.add(record));
-    ledger.live()
 }

@@ -16,7 +16,7 @@ use serde::{Deserialize, Serialize};
 
 pub use self::{
     access::{Access, AccessList, Grant, Right, Scope},
-    claims::{Claims, Ledger, generation_of, live_stripes, next_generation},
+    claims::{Claims, Ledger, generation_of, next_generation},
     closing::{Closing, Ending, MAX_LINGER},
     cutoff::Cutoff,
     graph::{Frontier, frontier},

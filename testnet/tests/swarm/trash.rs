@@ -125,7 +125,9 @@ impl Bench<'_> {
             let added = Vec::from_iter(rng.random_bool(0.5).then(|| self.stripe(seed, None)));
             records.push(self.commit(&Vec::from_iter(seen), false, &added, claims));
         }
-        let expected = Vec::from_iter(log::live_stripes(&records).into_values());
+        let mut ledger = Ledger::default();
+        records.iter().for_each(|record| ledger.add(record));
+        let expected = Vec::from_iter(ledger.live().into_values());
         assert!(!expected.is_empty());
         for round in 0..4 {
             let (store, mut order) = (self.store(&format!("order{round}")), Vec::<&Checked>::new());

@@ -12,12 +12,15 @@ use std::{
 
 use futures::future::join_all;
 
-use super::Auditor;
+use super::{
+    Auditor,
+    outline::{Found, Outlines},
+};
 use crate::{
     audit::proof::Stripes,
     id::{NodeId, RecordId, StoreId},
     limits::PAGE,
-    log::{AccessList, Checked},
+    log::Ledger,
     net::{CallError, NetError},
     placement::Placement,
     quorum::{self, Standing},
@@ -39,6 +42,8 @@ pub struct Listing {
     pub is_complete: bool,
     /// What to pass as `seen` next time.
     pub seen: BTreeSet<RecordId>,
+    /// What to pass as `known` next time.
+    pub outlines: Outlines,
     /// What each holder of the log left out, or why it gave no list.
     pub(super) gaps: BTreeMap<NodeId, Result<Gap, CallError>>,
 }
@@ -71,9 +76,19 @@ impl Listing {
 impl Auditor<'_> {
     /// Reads the vault's whole log. `seen` names records that this auditor knows to exist.
     pub async fn list(&self, placement: &Placement, seen: &BTreeSet<RecordId>) -> Listing {
+        self.list_again(placement, seen, &Outlines::new()).await
+    }
+
+    /// The same, without fetching the commits in `known`. Each still counts only if a node lists it.
+    pub async fn list_again(
+        &self,
+        placement: &Placement,
+        seen: &BTreeSet<RecordId>,
+        known: &Outlines,
+    ) -> Listing {
         let mut placement = self.courier.session.latest(placement);
         loop {
-            let listing = self.list_at(placement.clone(), seen).await;
+            let listing = self.list_at(placement.clone(), seen, known).await;
             placement = self.courier.session.latest(&placement);
             if placement.epoch == listing.placement.epoch {
                 return listing;
@@ -81,13 +96,21 @@ impl Auditor<'_> {
         }
     }
 
-    async fn list_at(&self, placement: Arc<Placement>, seen: &BTreeSet<RecordId>) -> Listing {
+    async fn list_at(
+        &self,
+        placement: Arc<Placement>,
+        seen: &BTreeSet<RecordId>,
+        known: &Outlines,
+    ) -> Listing {
         let holders = placement.log_group().holders();
         let asked = holders.iter();
         let lists =
             join_all(asked.map(|node| in_time(self.ids(*node, &placement, Cursor::default()))));
         let mut lists: BTreeMap<_, _> = holders.iter().copied().zip(lists.await).collect();
-        let mut records = BTreeMap::new();
+        let mut records = Found::default();
+        for id in lists.values().flatten().flat_map(|listed| &listed.ids) {
+            (records.commits).extend(known.get(id).map(|outline| (*id, outline.clone())));
+        }
         for (node, list) in &mut lists {
             if let Ok(listed) = list
                 && let Err(error) =
@@ -96,15 +119,13 @@ impl Auditor<'_> {
                 *list = Err(error);
             }
         }
-        let access = AccessList::new(placement.vault.owner, records.values());
-        let forged = records.extract_if(.., |_, record| !access.ever_wrote(record.author()));
-        let forged: BTreeSet<_> = forged.map(|(id, _)| id).collect();
+        let forged = BTreeSet::from_iter(records.remove_forged(placement.vault.owner));
         for list in lists.values_mut() {
             if list.as_ref().is_ok_and(|l| !l.ids.is_disjoint(&forged)) {
                 *list = Err(CallError::Lied("a commit by somebody who may not write"));
             }
         }
-        assemble(placement, &records, seen, lists)
+        assemble(placement, records, seen, lists)
     }
 
     /// The ids of the records that reached `node` after `cursor`.
@@ -141,11 +162,11 @@ impl Auditor<'_> {
         node: NodeId,
         placement: &Placement,
         listed: &Listed,
-        records: &mut BTreeMap<RecordId, Checked>,
+        records: &mut Found,
     ) -> Result<(), CallError> {
         let mut wanted: Vec<_> = listed.ids.iter().copied().collect();
         loop {
-            wanted.retain(|id| !records.contains_key(id));
+            wanted.retain(|id| !records.contains(id));
             let ids: Vec<_> = wanted.iter().take(PAGE).copied().collect();
             if ids.is_empty() {
                 return Ok(());
@@ -158,9 +179,9 @@ impl Auditor<'_> {
             for signed in page.into_iter().filter(|r| listed.ids.contains(&r.id())) {
                 let record = signed.check(&placement.vault);
                 let record = record.map_err(|_| CallError::Lied("an invalid record"))?;
-                records.insert(record.id, record);
+                records.add(record);
             }
-            if !ids.iter().any(|id| records.contains_key(id)) {
+            if !ids.iter().any(|id| records.contains(id)) {
                 return Err(CallError::Lied("the id of a record that it does not have"));
             }
         }
@@ -176,33 +197,37 @@ pub(super) async fn in_time<T>(
 
 fn assemble(
     placement: Arc<Placement>,
-    records: &BTreeMap<RecordId, Checked>,
+    records: Found,
     seen: &BTreeSet<RecordId>,
     lists: BTreeMap<NodeId, Result<Listed, CallError>>,
 ) -> Listing {
     let parents = |id: &RecordId| {
-        let commit = records.get(id).and_then(Checked::commit);
-        commit.into_iter().flat_map(|commit| &commit.parents)
+        let found = records.commits.get(id);
+        found.into_iter().flat_map(|found| &found.commit.parents)
     };
-    let known = records.keys().chain(seen);
-    let required = known.chain(records.keys().flat_map(parents));
+    let known = records.ids().chain(seen);
+    let required = known.chain(records.ids().flat_map(parents));
     let required: BTreeSet<_> = required.copied().collect();
     let answered = || (lists.iter()).filter_map(|(node, list)| Some((*node, list.as_ref().ok()?)));
     let answers = answered().map(|(node, l)| (node, l.standing)).collect();
-    let is_complete = quorum::is_read(&placement, &answers) && required.len() == records.len();
+    let is_complete =
+        quorum::is_read(&placement, &answers) && required.len() == records.ids().count();
 
     // A record on one node alone was never acknowledged, and may be lost without anybody's fault.
     let is_spread = |id: &&RecordId| answered().filter(|(_, l)| l.ids.contains(id)).count() > 1;
-    let spread = records.keys().filter(is_spread);
+    let spread = records.ids().filter(is_spread);
     let lasting: BTreeSet<_> = spread.chain(seen).copied().collect();
     let implied: BTreeSet<_> = lasting.iter().flat_map(parents).copied().collect();
 
-    let mut ordered: Vec<_> = records.values().collect();
-    ordered.sort_by_key(|record| record.order());
-    let mut live = crate::log::live_stripes(records.values());
-    let commits = ordered.iter().filter_map(|record| record.commit());
+    let mut ordered: Vec<_> = (records.commits.iter())
+        .map(|(id, found)| (*id, &found.commit))
+        .collect();
+    ordered.sort_by_key(|(id, commit)| (commit.height, *id));
+    let mut ledger = Ledger::default();
+    (ordered.iter()).for_each(|(id, commit)| ledger.add_commit(*id, commit));
+    let mut live = ledger.live();
     let (mut stripes, mut in_order) = (Stripes::new(), Vec::new());
-    for stripe in commits.flat_map(|commit| &commit.stripes) {
+    for stripe in ordered.iter().flat_map(|(_, commit)| &commit.stripes) {
         let reference = stripe.reference();
         if live.remove(&reference.id).is_some() {
             stripes.insert(reference.id, stripe.clone());
@@ -219,6 +244,7 @@ fn assemble(
         in_order,
         is_complete,
         seen: &lasting - &implied,
+        outlines: records.commits,
         gaps: (lists.into_iter().map(|(node, list)| (node, list.map(gap)))).collect(),
     }
 }

@@ -3,6 +3,7 @@
 
 mod courier;
 mod listing;
+mod outline;
 
 use std::time::Duration;
 
@@ -10,7 +11,7 @@ use futures::future::{join_all, try_join_all};
 use tokio::time::sleep;
 
 use self::courier::Courier;
-pub use self::{courier::Traffic, listing::Listing};
+pub use self::{courier::Traffic, listing::Listing, outline::Outlines};
 use super::{CallError, Session};
 use crate::{
     audit::{
@@ -228,7 +229,7 @@ impl<'a> Auditor<'a> {
             if !status.is_ok_and(|status| status.lacking == 0) {
                 continue;
             }
-            let now = self.list(&latest, &of.seen).await;
+            let now = self.list_again(&latest, &of.seen, &of.outlines).await;
             let mut spots = failed.spots.clone();
             spots.retain(|spot| now.stripes.contains_key(&spot.stripe));
             if self.ask_proof(&now, node, &spots).await.is_ok() {
