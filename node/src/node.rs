@@ -22,7 +22,7 @@ use crate::{
     monitor::Monitor,
     repair::{self, Holdings},
     serve::Server,
-    store::{Closer, Folder, Store},
+    store::{Folder, Store},
     tpm::Tpm,
     ttp::{self, Ttp},
 };
@@ -157,7 +157,6 @@ async fn work(node: &Arc<Node>, tpm: Option<Tpm>) -> Result<()> {
             holder = membership::join(node, &tpm) => holder?,
             Some(ended) = workers.join_next() => return Ok(ended?),
         };
-        let _closer = Closer(holder.store.clone());
         workers.spawn(membership::keep_attesting(node.clone(), tpm));
         repair::start(&mut workers, node, &holder);
         return tokio::select! {

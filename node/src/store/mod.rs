@@ -152,15 +152,6 @@ pub struct Store {
     broken: watch::Sender<Option<StoreError>>,
 }
 
-/// Closes a store when it is dropped, whoever else still holds that store.
-pub struct Closer(pub Arc<Store>);
-
-impl Drop for Closer {
-    fn drop(&mut self) {
-        self.0.index.close();
-    }
-}
-
 impl Store {
     pub fn open(root: &Path, key: Secret, limits: &StorageConfig) -> Result<Self> {
         space::make_room(root);

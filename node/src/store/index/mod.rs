@@ -11,7 +11,6 @@ use std::{
     io::ErrorKind,
     panic::{AssertUnwindSafe, catch_unwind},
     path::{Path, PathBuf},
-    sync::atomic::{AtomicBool, Ordering::SeqCst},
 };
 
 use parking_lot::RwLock;
@@ -19,7 +18,6 @@ use redb::{Database, ReadableDatabase};
 use shardkeep_protocol::{
     file::{self, At},
     id::StoreId,
-    wire::Denial,
 };
 
 pub use self::{
@@ -56,7 +54,6 @@ pub struct Index {
     path: PathBuf,
     /// `None` between an I/O error, after which redb refuses all work, and a successful reopening.
     database: RwLock<Option<Database>>,
-    closed: AtomicBool,
 }
 
 impl Index {
@@ -64,7 +61,6 @@ impl Index {
         Self {
             path: path.to_owned(),
             database: RwLock::new(Some(database)),
-            closed: AtomicBool::new(false),
         }
     }
 
@@ -126,16 +122,6 @@ impl Index {
         Ok(index)
     }
 
-    /// Waits for the work under way, refuses more, and spares the next start its check of the file.
-    pub fn close(&self) {
-        self.closed.store(true, SeqCst);
-        let database = self.database.write().take();
-        // Closing commits, which may panic on a damaged file.
-        if database.is_some() && catch_unwind(AssertUnwindSafe(|| drop(database))).is_ok() {
-            let _ = File::create(self.path.with_file_name(CLOSED));
-        }
-    }
-
     pub fn read<T>(&self, work: impl FnOnce(&Reader) -> Result<T>) -> Result<T> {
         self.with(|database| work(&Reader(database.begin_read().map_err(failed)?)))
     }
@@ -153,7 +139,7 @@ impl Index {
     fn with<T>(&self, work: impl FnOnce(&Database) -> Result<T>) -> Result<T> {
         if self.database.read_recursive().is_none() {
             let mut database = self.database.write();
-            if database.is_none() && !self.closed.load(SeqCst) {
+            if database.is_none() {
                 *database = Some(
                     Database::builder()
                         .set_cache_size(CACHE)
@@ -165,7 +151,6 @@ impl Index {
         let outcome = match &*self.database.read_recursive() {
             Some(database) => catch_unwind(AssertUnwindSafe(|| work(database)))
                 .unwrap_or(Err(StoreError::Index("it made the database panic".into()))),
-            None if self.closed.load(SeqCst) => return Err(Denial::Busy.into()),
             None => return Err(StoreError::Disk("the index is being reopened".into())),
         };
         if let Err(StoreError::Disk(_)) = outcome {
@@ -176,8 +161,13 @@ impl Index {
 }
 
 impl Drop for Index {
+    /// Spares the next start its check of the file.
     fn drop(&mut self) {
-        self.close();
+        let database = self.database.get_mut().take();
+        // Closing commits, which may panic on a damaged file.
+        if database.is_some() && catch_unwind(AssertUnwindSafe(|| drop(database))).is_ok() {
+            let _ = File::create(self.path.with_file_name(CLOSED));
+        }
     }
 }
 
