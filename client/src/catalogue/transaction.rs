@@ -266,10 +266,10 @@ impl Transaction {
         Ok(draft)
     }
 
-    /// Reads the log again, however long the upload took, so that the commit's parents are recent.
+    /// Reads the log again if the upload took any time, so that the commit's parents are recent.
     /// If a prune has come between, what `extents` borrow is claimed first.
     async fn rebase(&mut self, extents: &[Extent]) -> Result<Arc<View>> {
-        let (mut view, mut claimed_in) = (self.vault.read_log().await?, self.basis);
+        let (mut view, mut claimed_in) = (self.vault.recent_log().await?, self.basis);
         while view.generation() != claimed_in {
             claimed_in = view.generation();
             let stripes = borrowed(&self.vault, extents, self.packer.stored()).await?;

@@ -214,6 +214,9 @@ impl Vault {
     /// Makes sure that a record would be accepted and that its stripes can be read. Once sent, it
     /// cannot be taken back, and it hides the state before it.
     async fn confirm(&self, stripes: &[StripeRef]) -> Result<()> {
+        if self.0.lately.confirms(self.placement().epoch, stripes) {
+            return Ok(());
+        }
         let (k, mut first_setback) = (self.code().data(), None);
         let is_readable = |_: &Group, slots: &[u8]| slots.len() >= k;
         loop {

@@ -5,6 +5,8 @@ mod confirm;
 mod deletion;
 mod history;
 mod keyring;
+mod lately;
+mod lookout;
 mod orders;
 mod outlook;
 mod patience;
@@ -59,6 +61,9 @@ struct Inner {
     keys: Mutex<BTreeMap<KeyId, Secret>>,
     hold: Mutex<Weak<Hold>>,
     laggards: Laggards,
+    lately: lately::Lately,
+    /// When it last looked for a later placement.
+    looked: Mutex<Option<tokio::time::Instant>>,
     rooms: room::Rooms,
     /// The holders that some acknowledged write did not reach.
     skipped: Mutex<BTreeSet<NodeId>>,
@@ -74,6 +79,8 @@ impl Vault {
             keys: Mutex::default(),
             hold: Mutex::default(),
             laggards: Laggards::new(),
+            lately: Default::default(),
+            looked: Mutex::default(),
             rooms: Default::default(),
             skipped: Mutex::default(),
         }))

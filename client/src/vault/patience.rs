@@ -26,8 +26,6 @@ const JITTER: Duration = Duration::from_millis(250);
 const ALLOWANCE: Duration = Duration::from_millis(1750);
 /// Long enough for a restarted node to attest or a new holder to catch up.
 const BRIEFLY: Duration = Duration::from_secs(5);
-/// How long a request goes unanswered before the client looks for a later placement.
-const LOOK_AROUND: Duration = Duration::from_secs(2);
 /// A restore that is further off than this is not waited for.
 const RESTORE: Duration = Duration::from_secs(90);
 
@@ -64,20 +62,6 @@ impl Laggards {
 }
 
 impl Vault {
-    /// Returns when the vault has a later placement. A call to a frozen node takes minutes to fail,
-    /// and is not worth them once that node has been replaced.
-    pub(super) async fn superseded(&self, placement: &Placement) {
-        let mut rest = LOOK_AROUND;
-        while self.placement().epoch <= placement.epoch {
-            sleep(rest).await;
-            rest = (2 * rest).min(4 * LOOK_AROUND);
-            // The round is shared, and its caller may stop polling this at any time.
-            let vault = self.clone();
-            let refresh = async move { vault.client().link().refresh(&[vault.id()]).await };
-            let _ = tokio::spawn(refresh).await;
-        }
-    }
-
     /// Whether the nodes that take new data make a write quorum, as far as the ready list says.
     pub(super) fn has_room(&self) -> bool {
         let (placement, directory) = (self.placement(), self.session().directory());

@@ -23,7 +23,9 @@ impl Vault {
         let view = self
             .reading(async |placement| self.read_quorum(&placement, &[]).await)
             .await?;
-        Ok(self.adopt(view))
+        let view = self.adopt(view);
+        self.0.lately.note_read();
+        Ok(view)
     }
 
     /// Reads the log from nodes that have the access record `order`. The result also holds every
