@@ -25,6 +25,8 @@ pub const MAX_RECORD: usize = 3 << 19;
 pub const RECORD_PAGE: usize = 2 << 20;
 /// The ids, stripes or facts in one request or reply.
 pub const PAGE: usize = 4096;
+/// The nodes asked about in one request. Their adverts and facts must fit in a frame.
+pub const NODE_PAGE: usize = 256;
 /// The requests in one batch. That many full challenges take 0.6 MB.
 pub const BATCH: usize = 32;
 /// The parents of a commit. A writer that sees more heads leaves the rest to the next.
@@ -37,6 +39,8 @@ pub const MAX_ADVERT: usize = 3 << 10;
 pub const MAX_TTPS: usize = 7;
 /// The addresses in an advert.
 pub const MAX_ADDRESSES: usize = 16;
+/// The connections that others have open to one node: within the usual limit of 1,024 open files.
+pub const MAX_INBOUND: u32 = 900;
 /// A configuration, key or network file.
 pub const MAX_TEXT_FILE: u64 = 1 << 20;
 

@@ -6,7 +6,8 @@ use anyhow::{Context, Result, bail};
 use bytes::Bytes;
 use shardkeep_protocol::{
     directory::Directory,
-    id,
+    id::{self, NodeId},
+    limits::NODE_PAGE,
     membership::Peer,
     net::{CallError, Caller},
     network::{Edition, NetworkFile},
@@ -94,23 +95,26 @@ async fn catch_up(node: &Node, ttp: &Peer, pulse: Pulse) -> Result<()> {
     if *node.membership.facts.lock().await < (pulse.charter, pulse.facts) {
         pull_facts(node, ttp, pulse.charter).await?;
     }
-    if has_stale_adverts(&node.session.directory()) {
-        node.session.pull_adverts(ttp).await?;
+    // Only those: to fetch all would cost the TTP the square of the swarm for one lost message.
+    let stale = stale_adverts(&node.session.directory());
+    for nodes in stale.chunks(NODE_PAGE) {
+        let op = Op::Nodes(nodes.to_vec());
+        let (Reply::News(news), _) = node.session.call(ttp, op, Bytes::new()).await? else {
+            bail!(CallError::WRONG_REPLY)
+        };
+        node.session.learn_all(news);
     }
     Ok(())
 }
 
-fn has_stale_adverts(directory: &Directory) -> bool {
-    let mut listed = directory
-        .ready_list()
-        .into_iter()
-        .flat_map(|list| &list.members);
-    let now = Timestamp::now();
-    listed.any(|(node, listing)| {
-        !directory
-            .member(*node, now)
-            .is_ok_and(|m| m.key == listing.peer)
-    })
+/// The nodes on the ready list whose present run this one does not know.
+fn stale_adverts(directory: &Directory) -> Vec<NodeId> {
+    let (list, now) = (directory.ready_list(), Timestamp::now());
+    let listed = list.into_iter().flat_map(|list| &list.members);
+    let stale = listed.filter(|(node, listing)| {
+        !(directory.member(**node, now)).is_ok_and(|member| member.key == listing.peer)
+    });
+    stale.map(|(node, _)| *node).collect()
 }
 
 /// The leader, or else any TTP.

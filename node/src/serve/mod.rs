@@ -15,7 +15,7 @@ use futures::{FutureExt, future::BoxFuture};
 use shardkeep_protocol::{
     codec,
     id::{Nonce, PeerKey, UserId},
-    limits::PAGE,
+    limits::{NODE_PAGE, PAGE},
     net::{Frame, FrameError, Service, Verdict},
     signed::{Invalid, Signed, Verified},
     wire::{Denial, Op, Reply, Request, Response},
@@ -96,6 +96,10 @@ impl Server {
             Op::Adverts { after } => {
                 let (news, last) = node.session.directory().adverts_after(after);
                 Reply::Adverts { news, last }
+            }
+            Op::Nodes(nodes) => {
+                let (directory, nodes) = (node.session.directory(), nodes.iter().take(NODE_PAGE));
+                Reply::News(nodes.flat_map(|id| directory.news_of_node(*id)).collect())
             }
             Op::Facts { after } => {
                 let (news, last) = node.session.directory().facts_after(after);

@@ -21,10 +21,9 @@ use super::{
     endpoint::{NetError, Options, Shared, Verdict},
     gossip, transport,
 };
-use crate::signed::SigningKey;
+use crate::{limits::MAX_INBOUND, signed::SigningKey};
 
 const IDLE: Duration = Duration::from_secs(90);
-const MAX_INBOUND: u32 = 900;
 const MAX_PER_PEER: u32 = 8;
 const MAX_DISCOVERED: usize = 256;
 

@@ -62,6 +62,8 @@ pub enum Op {
     Adverts {
         after: Option<NodeId>,
     },
+    /// The adverts of these nodes, and the facts about them.
+    Nodes(Vec<NodeId>),
     /// The next page of facts. They hold no secret.
     Facts {
         after: u64,
