@@ -212,7 +212,12 @@ impl Machine {
     }
 
     pub fn kill(&self) -> Result<()> {
-        Daemon(&self.dir).kill()
+        Daemon(&self.dir).end(Signal::KILL)
+    }
+
+    /// Stops the daemon cleanly.
+    pub fn stop(&self) -> Result<()> {
+        Daemon(&self.dir).end(Signal::TERM)
     }
 
     /// Stops the daemon and its TPM.

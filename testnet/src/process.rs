@@ -110,10 +110,10 @@ impl Daemon<'_> {
         }
     }
 
-    /// Sends SIGKILL, and returns when every thread has gone and so let go of its files.
-    pub fn kill(&self) -> Result<()> {
+    /// Sends `signal`, and returns when every thread has gone and so let go of its files.
+    pub fn end(&self, signal: Signal) -> Result<()> {
         let Some(pid) = self.pid() else { return Ok(()) };
-        self.signal(Signal::KILL)?;
+        self.signal(signal)?;
         let folder = PathBuf::from(format!("/proc/{}", pid.as_raw_nonzero()));
         let is_gone = || {
             let threads = fs::read_dir(folder.join("task")).map_or(0, Iterator::count);

@@ -84,7 +84,10 @@ impl Caller {
     ) -> Result<(Reply, Bytes), CallError> {
         let request = self.request(to.peer, op);
         let head = codec::encode(&self.key.sign(&request)).into();
+        let tally = self.endpoint.tally();
+        tally.count(|n| n.calls += 1);
         let frame = to.exchange(Frame { head, body }).await?;
+        tally.count(|n| n.reply_bytes += (frame.head.len() + frame.body.len()) as u64);
         let response = codec::decode::<Signed<Response>>(&frame.head)
             .ok()
             .and_then(|signed| signed.verify().ok())

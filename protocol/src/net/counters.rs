@@ -13,6 +13,10 @@ pub struct Counters {
     pub refused: u64,
     /// Requests that a limit held back.
     pub throttled: u64,
+    /// Calls that it has made.
+    pub calls: u64,
+    /// The replies to those, without framing.
+    pub reply_bytes: u64,
     /// Circuits that this node has carried as a relay.
     pub relayed: u64,
     /// Messages only, without gossipsub's framing and control. Every copy counts.

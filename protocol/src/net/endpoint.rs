@@ -147,6 +147,10 @@ impl Endpoint {
         let _ = self.shared.inbox.service.set(service);
     }
 
+    pub(super) fn tally(&self) -> &Tally {
+        &self.shared.tally
+    }
+
     pub fn counters(&self) -> Counters {
         self.shared.tally.read()
     }

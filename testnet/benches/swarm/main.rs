@@ -1,17 +1,32 @@
 //! Benchmarks of the whole system, each on a testnet of its own. Run one with `./dev bench NAME`.
 
 mod audit;
+mod ceilings;
+mod clients;
+mod degraded;
 mod edit;
+mod growth;
+mod latency;
+mod memory;
+mod nodes;
 mod revoke;
+mod sample;
+mod simulate;
 mod stragglers;
+mod table;
+mod usage;
+mod user;
 
-use std::path::Path;
+use std::time::Instant;
 
-use anyhow::Result;
-use clap::{Parser, Subcommand};
+use anyhow::{Result, ensure};
+use clap::{CommandFactory, Parser, Subcommand};
+use shardkeep_protocol::network::Timers;
 use shardkeep_testnet::Testnet;
 
+/// Benchmarks of the whole system. `./dev bench NAME --help` gives the method of each.
 #[derive(Parser)]
+#[command(bin_name = "./dev bench")]
 struct Cli {
     /// Cargo passes this to every benchmark
     #[arg(long, global = true, hide = true)]
@@ -22,6 +37,20 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Benchmark {
+    /// Each of the others in turn, at its default size
+    All {
+        /// Those to leave out
+        #[arg(long, value_name = "NAMES", value_delimiter = ',')]
+        except: Vec<String>,
+    },
+    Latency(latency::Args),
+    Degraded(degraded::Args),
+    Files(growth::FileArgs),
+    Commits(growth::CommitArgs),
+    Clients(clients::Args),
+    Nodes(nodes::Args),
+    Simulate(simulate::Args),
+    Memory(memory::Args),
     /// The bytes and time of each audit method
     Audit(audit::Args),
     /// The bytes and time of a one-byte edit of a large file
@@ -35,14 +64,30 @@ enum Benchmark {
 }
 
 fn main() -> Result<()> {
-    match Cli::parse().benchmark {
-        Some(Benchmark::Audit(args)) => on_testnet(6, async |net| audit::run(net, args).await),
-        Some(Benchmark::Stragglers(args)) => {
-            on_testnet(6, async |net| stragglers::run(net, args).await)
+    run(Cli::parse())
+}
+
+fn run(cli: Cli) -> Result<()> {
+    use Benchmark::*;
+    // Short timers are for those that wait for the swarm to heal or erase.
+    let (real, short) = (Timers::default(), Testnet::timers());
+    match cli.benchmark {
+        Some(All { except }) => all(&except),
+        Some(Latency(args)) => on_testnet(6, real, async |net| latency::run(net, args).await),
+        Some(Degraded(args)) => on_testnet(6, real, async |net| degraded::run(net, args).await),
+        Some(Files(args)) => on_testnet(6, real, async |net| growth::files(net, args).await),
+        Some(Commits(args)) => on_testnet(6, real, async |net| growth::commits(net, args).await),
+        Some(Clients(args)) => on_testnet(6, real, async |net| clients::run(net, args).await),
+        Some(Nodes(args)) => on_testnet(0, args.timers(), async |net| nodes::run(net, args).await),
+        Some(Simulate(args)) => simulate::run(args),
+        Some(Memory(args)) => on_testnet(6, real, async |net| memory::run(net, args).await),
+        Some(Audit(args)) => on_testnet(6, real, async |net| audit::run(net, args).await),
+        Some(Splice(args)) => on_testnet(6, real, async |net| edit::splice(net, args).await),
+        Some(Appends(args)) => on_testnet(6, real, async |net| edit::appends(net, args).await),
+        Some(Stragglers(args)) => {
+            on_testnet(6, short, async |net| stragglers::run(net, args).await)
         }
-        Some(Benchmark::Splice(args)) => on_testnet(6, async |net| edit::splice(net, args).await),
-        Some(Benchmark::Appends(args)) => on_testnet(6, async |net| edit::appends(net, args).await),
-        Some(Benchmark::Revoke(args)) => on_testnet(8, async |net| revoke::run(net, args).await),
+        Some(Revoke(args)) => on_testnet(8, short, async |net| revoke::run(net, args).await),
         None => {
             eprintln!("name a benchmark; `./dev bench --help` lists them");
             Ok(())
@@ -50,11 +95,41 @@ fn main() -> Result<()> {
     }
 }
 
+/// One that fails does not stop the rest.
+fn all(except: &[String]) -> Result<()> {
+    let (command, mut failed) = (Cli::command(), Vec::new());
+    for name in except {
+        ensure!(
+            command.find_subcommand(name).is_some(),
+            "there is no benchmark {name:?}"
+        );
+    }
+    let names = command.get_subcommands().map(clap::Command::get_name);
+    for name in names.filter(|name| *name != "all" && except.iter().all(|other| other != name)) {
+        println!("\n## {name}");
+        let start = Instant::now();
+        if let Err(error) = run(Cli::try_parse_from(["bench", name])?) {
+            eprintln!("{name} failed: {error:#}");
+            failed.push(name);
+        }
+        eprintln!("{name} took {}", table::time(start.elapsed()));
+    }
+    ensure!(failed.is_empty(), "these failed: {}", failed.join(", "));
+    Ok(())
+}
+
 /// Runs `work` on a new testnet of `nodes`, and stops that whatever the outcome.
-fn on_testnet(nodes: usize, work: impl AsyncFnOnce(&Testnet) -> Result<()>) -> Result<()> {
+fn on_testnet(
+    nodes: usize,
+    timers: Timers,
+    work: impl AsyncFnOnce(&Testnet) -> Result<()>,
+) -> Result<()> {
     let (scratch, runtime) = (tempfile::tempdir()?, tokio::runtime::Runtime::new()?);
-    let node = Path::new(env!("CARGO_BIN_EXE_shardkeep-testnet")).with_file_name("shardkeep-node");
-    let net = Testnet::create(&scratch.path().join("net"), node, Testnet::timers())?;
+    let net = Testnet::create(
+        &scratch.path().join("net"),
+        user::program("shardkeep-node"),
+        timers,
+    )?;
     let outcome = net.up(nodes).and_then(|()| runtime.block_on(work(&net)));
     outcome.and(net.down())
 }

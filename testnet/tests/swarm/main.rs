@@ -23,6 +23,7 @@ mod prune;
 mod repair;
 mod replacement;
 mod revocation;
+mod scale;
 mod sharing;
 mod standby;
 mod trash;
