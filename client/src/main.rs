@@ -6,6 +6,9 @@ use std::process::ExitCode;
 
 use clap::Parser;
 
+#[global_allocator]
+static ALLOCATOR: shardkeep_program::Allocator = shardkeep_program::Allocator;
+
 fn main() -> ExitCode {
     let command = cli::Cli::parse();
     let Err(error) = cli::run(command) else {

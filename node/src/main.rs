@@ -68,6 +68,9 @@ enum Command {
     Manual(manual::Command),
 }
 
+#[global_allocator]
+static ALLOCATOR: shardkeep_program::Allocator = shardkeep_program::Allocator;
+
 fn main() -> ExitCode {
     dispatch(Cli::parse()).unwrap_or_else(|error| {
         let _ = writeln!(io::stderr(), "shardkeep-node: {error:#}");

@@ -4,8 +4,9 @@
 
 use crate::{
     assign::{self, Candidate, TooFewNodes},
+    direct,
     id::NodeId,
-    limits::{BLOCK, MAX_GROUPS, MAX_SHARD},
+    limits::{BLOCK, BULK_SHARD, MAX_GROUPS, MAX_SHARD},
     placement::{Group, Placement, Slot},
     plan::{Chart, Impossible, Market, Wish},
     policy::{Policy, Roster, nodes_tolerated},
@@ -18,10 +19,11 @@ pub const SHARD_OVERHEAD: u64 = 9 << 10;
 pub const STRIPE_ROOM: u64 = MAX_SHARD as u64 + SHARD_OVERHEAD;
 
 /// The most that one shard of a stripe of `len` bytes takes on a node, with its roots, block hashes
-/// and tags.
+/// and tags, and the padding of a large one.
 pub fn footprint(code: Code, len: u32) -> u64 {
     let shard = code.shard_len(len);
-    (shard + 512 + 36 * code.width() + 52 * shard.div_ceil(BLOCK)) as u64
+    let size = shard + 512 + 36 * code.width() + 52 * shard.div_ceil(BLOCK);
+    size.next_multiple_of(if shard >= BULK_SHARD { direct::PAGE } else { 1 }) as u64
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

@@ -8,6 +8,7 @@ pub mod audit;
 pub mod cipher;
 pub mod codec;
 pub mod custody;
+pub mod direct;
 pub mod directory;
 pub mod fact;
 pub mod file;

@@ -9,6 +9,7 @@ use std::{
 };
 
 use shardkeep_protocol::{
+    direct,
     file::{At, FileError},
     id::VersionId,
 };
@@ -20,6 +21,9 @@ use crate::{
     catalogue::{Attributes, Catalogue, Entry, VaultPath},
     content::Reader,
 };
+
+/// From this size on, a fetched file is written around the page cache.
+const BULK_FILE: u64 = 64 << 20;
 
 impl Catalogue {
     /// What `path` holds now, or held in `version`.
@@ -195,14 +199,15 @@ impl Get<'_> {
                 content,
                 ..
             } => match self.target.draft(place) {
-                Ok(mut draft) => {
-                    let written = copy(
-                        &mut self.reader,
-                        content.size(),
-                        &mut draft.file,
-                        self.progress,
-                    )
-                    .await?;
+                Ok(draft) => {
+                    let (reader, size) = (&mut self.reader, content.size());
+                    let written = if size < BULK_FILE {
+                        copy(reader, size, &mut &draft.file, self.progress).await?
+                    } else {
+                        let mut output = direct::Writer::new(&draft.file);
+                        let written = copy(reader, size, &mut output, self.progress).await?;
+                        written.and_then(|()| block_in_place(|| output.flush()))
+                    };
                     written
                         .at(&self.target.local(place))
                         .map_err(|error| Error::Output(std::io::Error::other(error)))?;

@@ -36,7 +36,7 @@ const SMALL_REPLY: usize = 8 << 10;
 
 /// Bytes that count against one of those until they are sent.
 struct Outgoing {
-    data: Vec<u8>,
+    data: Bytes,
     _memory: OwnedSemaphorePermit,
 }
 
@@ -183,7 +183,7 @@ impl Service for Server {
                         .sign(&Response { nonce, outcome }),
                 )
             };
-            let data = signed(outcome);
+            let data = Bytes::from(signed(outcome));
             // Anyone can ask for a long answer and never read it.
             let size = if data.len() < SMALL_REPLY {
                 0

@@ -1,14 +1,16 @@
 //! One shard on disk, under the node's storage key: a second layer over the client's encryption.
 //!
 //! ```text
-//! "SKS" 1 | header length (u32 LE) | salt (16) | header, sealed | blocks, sealed
+//! "SKS" 1 | header length (u16 LE) | padding length (u16 LE) | salt (16)
+//!         | header, sealed | padding | blocks, sealed
 //! ```
 //!
 //! The key is derived from the storage key and the salt, so each file has its own and AES-256-GCM's
 //! nonces can simply count: the header is 0, and block n is n+1. The header says whose shard this
-//! is, and holds the blocks' tags, so that the blocks lie end to end and decrypt in place.
+//! is, and holds the blocks' tags, so that the blocks lie end to end and decrypt in place. The
+//! padding makes a large file a whole number of pages, which can go around the page cache.
 
-use std::{fs::File, io, ops::Range, os::unix::fs::FileExt};
+use std::{fs::File, io, ops::Range};
 
 use aws_lc_rs::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use bytes::Bytes;
@@ -16,8 +18,9 @@ use serde::{Deserialize, Serialize};
 use shardkeep_protocol::{
     cipher::{Secret, TAG},
     codec,
+    direct::{self, Aligned},
     id::VaultId,
-    limits::BLOCK,
+    limits::{BLOCK, BULK_SHARD, MAX_SHARD},
     stripe::{ShardProof, bytes_of},
 };
 
@@ -51,8 +54,8 @@ fn nonce(number: usize) -> Nonce {
     Nonce::assume_unique_for_key(bytes)
 }
 
-/// Encrypts `shard` in place, and returns all that goes before it in the file.
-pub fn seal(storage_key: &Secret, label: Label, shard: &mut [u8]) -> Vec<u8> {
+/// The whole file of `shard`.
+pub fn seal(storage_key: &Secret, label: Label, mut shard: Vec<u8>) -> Aligned {
     let salt: [u8; 16] = rand::random();
     let key = file_key(storage_key, &salt);
     let seal = |number, data: &mut [u8]| {
@@ -69,39 +72,79 @@ pub fn seal(storage_key: &Secret, label: Label, shard: &mut [u8]) -> Vec<u8> {
         tags: tags.into(),
     });
     let tag = seal(0, &mut header);
-    let length = ((header.len() + TAG) as u32).to_le_bytes();
-    [&MAGIC[..], &length, &salt, &header, tag.as_ref()].concat()
+    header.extend_from_slice(tag.as_ref());
+    let size = PREFIX + header.len() + shard.len();
+    let padding = match shard.len() >= BULK_SHARD {
+        true => size.next_multiple_of(direct::PAGE) - size,
+        false => 0,
+    };
+    let lengths = [header.len(), padding].map(|length| (length as u16).to_le_bytes());
+    let (mut file, zeros) = (Aligned::with_capacity(size + padding), [0; direct::PAGE]);
+    let prefix = [&MAGIC[..], lengths.as_flattened(), &salt];
+    for part in prefix
+        .into_iter()
+        .chain([&header, &zeros[..padding], &shard])
+    {
+        file.extend(part);
+    }
+    file
 }
 
 fn damaged(why: &str) -> io::Error {
     io::Error::new(io::ErrorKind::InvalidData, why)
 }
 
-/// The header's length and the salt.
-fn prefix(file: &File) -> io::Result<(usize, [u8; 16])> {
-    let mut bytes = [0; PREFIX];
-    file.read_exact_at(&mut bytes, 0)?;
-    let [m0, m1, m2, m3, l0, l1, l2, l3, salt @ ..] = bytes;
-    let length = u32::from_le_bytes([l0, l1, l2, l3]) as usize;
-    if [m0, m1, m2, m3] != MAGIC || length > MAX_HEADER {
-        return Err(damaged("it is not a shard file"));
-    }
-    Ok((length, salt))
+/// What the first bytes of a file say.
+struct Layout {
+    header: Range<usize>,
+    blocks: usize,
+    salt: [u8; 16],
 }
 
-/// Reads and decrypts `blocks`, or all. `InvalidData` and `UnexpectedEof` mean damage, and
-/// `InvalidInput` that the shard has no such blocks.
+impl Layout {
+    fn of(start: &[u8]) -> io::Result<Self> {
+        let prefix = start.first_chunk::<PREFIX>();
+        let [m0, m1, m2, m3, h0, h1, p0, p1, salt @ ..] = *prefix.ok_or_else(cut_short)?;
+        let [header, padding] = [[h0, h1], [p0, p1]].map(|n| usize::from(u16::from_le_bytes(n)));
+        if [m0, m1, m2, m3] != MAGIC || header > MAX_HEADER || padding >= direct::PAGE {
+            return Err(damaged("it is not a shard file"));
+        }
+        Ok(Self {
+            header: PREFIX..PREFIX + header,
+            blocks: PREFIX + header + padding,
+            salt,
+        })
+    }
+}
+
+fn cut_short() -> io::Error {
+    damaged("it is cut short")
+}
+
+/// Reads and decrypts `blocks`, or all. `InvalidData` means damage, and `InvalidInput` that the
+/// shard has no such blocks. A large read comes from the disk and not from the page cache, so a scrub
+/// checks what is really stored.
 pub fn read(
     file: &File,
     storage_key: &Secret,
     blocks: Option<&Range<u32>>,
     is_expected: impl FnOnce(&Label) -> bool,
-) -> io::Result<(Label, Vec<u8>)> {
-    let (length, salt) = prefix(file)?;
-    let (key, mut sealed) = (file_key(storage_key, &salt), vec![0; length]);
-    file.read_exact_at(&mut sealed, PREFIX as u64)?;
-    let header = key.open_in_place(nonce(0), Aad::empty(), &mut sealed).ok();
-    let header = header.and_then(|plain| codec::decode::<Header>(plain).ok());
+) -> io::Result<(Label, Bytes)> {
+    let wanted = blocks.map_or(0..MAX_SHARD, |blocks| {
+        let offset = |block: u32| (block as usize).saturating_mul(BLOCK).min(MAX_SHARD);
+        offset(blocks.start)..offset(blocks.end)
+    });
+    let is_bulk = wanted.len() >= BULK_SHARD;
+    // Blocks that follow the header come in the same read.
+    let reach = PREFIX + MAX_HEADER + direct::PAGE + if wanted.start == 0 { wanted.end } else { 0 };
+    let size = usize::try_from(file.metadata()?.len()).unwrap_or(usize::MAX);
+    let (mut buffer, mut place) = direct::read(file, 0..reach.min(size), is_bulk)?;
+
+    let layout = Layout::of(&buffer[place.clone()])?;
+    let key = file_key(storage_key, &layout.salt);
+    let sealed = buffer[place.clone()].get_mut(layout.header);
+    let header = key.open_in_place(nonce(0), Aad::empty(), sealed.ok_or_else(cut_short)?);
+    let header = (header.ok()).and_then(|plain| codec::decode::<Header>(plain).ok());
     let header = header.ok_or_else(|| damaged("its header does not decrypt"))?;
     if !is_expected(&header.label) {
         return Err(damaged("it holds another shard"));
@@ -112,22 +155,29 @@ pub fn read(
     let bytes = bytes.ok_or_else(|| {
         io::Error::new(io::ErrorKind::InvalidInput, "the shard has no such blocks")
     })?;
-    let mut data = vec![0; bytes.len()];
-    file.read_exact_at(&mut data, (PREFIX + length + bytes.start) as u64)?;
-    for (index, block) in (bytes.start / BLOCK..).zip(data.chunks_mut(BLOCK)) {
-        let tag = header
-            .tags
-            .get(index * TAG..(index + 1) * TAG)
-            .unwrap_or_default();
-        key.open_in_place_separate_tag(nonce(index + 1), Aad::empty(), tag, block)
+
+    let stored = layout.blocks + bytes.start..layout.blocks + bytes.end;
+    if stored.end <= place.len() {
+        place = place.start + stored.start..place.start + stored.end;
+    } else {
+        (buffer, place) = direct::read(file, stored, is_bulk)?;
+    }
+    if place.len() < bytes.len() {
+        return Err(cut_short());
+    }
+    for (index, block) in (bytes.start / BLOCK..).zip(buffer[place.clone()].chunks_mut(BLOCK)) {
+        let tag = header.tags.get(index * TAG..(index + 1) * TAG);
+        key.open_in_place_separate_tag(nonce(index + 1), Aad::empty(), tag.unwrap_or(&[]), block)
             .map_err(|_| damaged("a block does not decrypt"))?;
     }
-    Ok((header.label, data))
+    Ok((header.label, Bytes::from(buffer).slice(place)))
 }
 
 /// Where each block lies in a shard file. It needs no key.
 pub fn stored_blocks(file: &File) -> io::Result<Vec<Range<u64>>> {
-    let (start, end) = ((PREFIX + prefix(file)?.0) as u64, file.metadata()?.len());
+    let (buffer, place) = direct::read(file, 0..PREFIX, false)?;
+    let start = Layout::of(&buffer[place])?.blocks as u64;
+    let end = file.metadata()?.len();
     Ok((start..end)
         .step_by(BLOCK)
         .map(|at| at..end.min(at + BLOCK as u64))

@@ -4,12 +4,13 @@
 use std::{
     collections::{BTreeMap, BTreeSet},
     fs::{self, File},
-    io::{self, Write},
+    io,
     ops::Range,
     path::PathBuf,
     sync::{Arc, OnceLock},
 };
 
+use bytes::Bytes;
 use parking_lot::Mutex;
 use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
@@ -132,7 +133,7 @@ impl Store {
         code: Code,
         stripe: Stripe,
         slot: u8,
-        mut shard: Vec<u8>,
+        shard: Vec<u8>,
     ) -> Result<()> {
         let leaves = Leaves::of(&shard);
         let root = stripe
@@ -151,12 +152,12 @@ impl Store {
             slot,
             proof: ShardProof { stripe, leaves },
         };
-        let header = shard_file::seal(&self.key, label, &mut shard);
+        let mut sealed = shard_file::seal(&self.key, label, shard);
+        let size = sealed.as_slice().len() as u64;
         let draft = self.root.join(INCOMING).join(Nonce::random().to_string());
-        let write = || {
-            let mut file = File::create_new(&draft)?;
-            file.write_all(&header)?;
-            file.write_all(&shard)?;
+        let mut write = || {
+            let file = File::create_new(&draft)?;
+            sealed.write_to(&file, 0)?;
             file.sync_data()?;
             fs::create_dir_all(self.shard_folder(vault, name.stripe))?;
             fs::rename(&draft, self.shard_path(vault, name))
@@ -165,8 +166,7 @@ impl Store {
             let _ = fs::remove_file(&draft);
             return Err(self.write_failed(&error));
         }
-        let size = (header.len() + shard.len()) as u64;
-        drop(shard);
+        drop(sealed);
         self.arrive(vault, name, size)
     }
 
@@ -232,7 +232,7 @@ impl Store {
         vault: VaultId,
         name: ShardName,
         blocks: Option<&Range<u32>>,
-    ) -> Result<(ShardProof, Vec<u8>)> {
+    ) -> Result<(ShardProof, Bytes)> {
         let read = File::open(self.shard_path(vault, name)).and_then(|file| {
             shard_file::read(&file, &self.key, blocks, |label| {
                 (label.vault, label.slot, label.proof.stripe.id())
@@ -255,8 +255,7 @@ impl Store {
         match error.kind() {
             io::ErrorKind::InvalidInput => return Err(Denial::malformed(error).into()),
             io::ErrorKind::NotFound if !listed()? => return Err(Denial::Lacking.into()),
-            io::ErrorKind::NotFound | io::ErrorKind::InvalidData | io::ErrorKind::UnexpectedEof => {
-            }
+            io::ErrorKind::NotFound | io::ErrorKind::InvalidData => {}
             _ if unreadable => {}
             _ => return Err(StoreError::Disk(error.to_string())),
         }

@@ -6,3 +6,4 @@ mod guide;
 #[path = "../swarm/harness.rs"]
 mod harness;
 mod site;
+mod ttps;
