@@ -6,7 +6,7 @@ use bytes::Bytes;
 use futures::future::join_all;
 use serde::{Serialize, Serializer};
 use shardkeep_protocol::{
-    directory::News,
+    directory::{Directory, News},
     file::{self, FileError},
     founding::{self, NewTtp},
     id::{NetworkId, NodeId, TtpKey},
@@ -137,7 +137,7 @@ impl Operator {
         self.0.refresh(&[]).await;
         let mut next = self.charter();
         change(&mut next).map_err(Error::Invalid)?;
-        next.serial += 1;
+        (next.succeeds, next.serial) = (next.edition(), next.serial + 1);
         let next = root.signing().sign(&next);
         self.order(Order::Amend(next.clone())).await?;
         Ok(next)
@@ -175,9 +175,13 @@ pub async fn recover(
 ) -> Result<()> {
     let link = Link::open(network.clone(), SigningKey::random(), vec![]).await?;
     let (session, caller) = (&link.session, &link.session.caller);
-    let lookups = network.bootstrap.iter();
-    let lookups = lookups.map(|address| timeout(DEADLINE, caller.lookup(address, &[])));
+    let nearby = caller.endpoint.discovered().borrow().clone();
+    let places = || network.bootstrap.iter().chain(&nearby);
+    let lookups = places().map(|address| timeout(DEADLINE, caller.lookup(address, &[])));
+    let mut charters = vec![charter(session)];
     for news in join_all(lookups).await.into_iter().flatten().flatten() {
+        let told = Directory::from_news(network.root, news.clone());
+        charters.extend(told.map(|told| Charter::clone(&told.network().charter)));
         session.learn_all(news);
     }
     let roles = roll_call(&link).await;
@@ -186,15 +190,28 @@ pub async fn recover(
             "a TTP still leads this network; use `shardkeep ttp add` and `remove`, or --force to replace them all",
         ));
     }
-    let charter = founding::refound(folder, root, &network, &charter(session), ttps)?;
+    let charter = founding::refound(folder, root, &network, &latest(charters), ttps)?;
     // The new TTPs spread it too. Telling the nodes now makes a second recovery follow this one.
     let tell = async |address| {
         let connection = caller.endpoint.dial(address).await?;
         let news = Op::Learn(vec![News::Charter(charter.clone())]);
         caller.call(&connection, news, Bytes::new()).await
     };
-    let nearby = caller.endpoint.discovered().borrow().clone();
-    let places = network.bootstrap.iter().chain(&nearby);
-    join_all(places.map(|address| timeout(DEADLINE, tell(address)))).await;
-    Ok(())
+    let told = join_all(places().map(|address| timeout(DEADLINE, tell(address)))).await;
+    match told.into_iter().flatten().any(|outcome| outcome.is_ok()) {
+        true => Ok(()),
+        false => Err(Error::invalid(
+            "no node took the new charter; delete the new folder, and try again",
+        )),
+    }
+}
+
+/// The latest of `charters`, with the TTPs of any that an earlier attempt at recovery overlooked.
+fn latest(mut charters: Vec<Charter>) -> Charter {
+    charters.sort_by_key(Charter::edition);
+    let mut latest = charters.remove(charters.len() - 1);
+    if let Some(missed) = charters.iter().rfind(|other| latest.overlooks(other)) {
+        latest.removed = [&missed.removed[..], &missed.ttps].concat();
+    }
+    latest
 }

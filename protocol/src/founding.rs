@@ -64,6 +64,7 @@ pub fn refound(
         root.signing().sign(&Charter {
             era: last.era + 1,
             serial: last.serial + 1,
+            succeeds: last.edition(),
             ttps,
             removed: [&last.removed[..], &last.ttps].concat(),
             operators: vec![operator],

@@ -141,6 +141,8 @@ pub struct Charter {
     /// How often the network has been recovered from the loss of its TTPs.
     pub era: u32,
     pub serial: u64,
+    /// The charter that it was made from.
+    pub succeeds: Edition,
     pub ttps: Vec<TtpKey>,
     /// Former TTPs, whose signatures stay good. A key in neither list is withdrawn.
     pub removed: Vec<TtpKey>,
@@ -154,6 +156,11 @@ pub struct Charter {
 impl Charter {
     pub fn edition(&self) -> Edition {
         (self.era, self.serial)
+    }
+
+    /// Whether this charter begins a recovery that did not know of `other`, and so of its TTPs.
+    pub fn overlooks(&self, other: &Self) -> bool {
+        self.era > other.era && self.succeeds.0 == other.era && self.succeeds < other.edition()
     }
 
     /// Whether what `ttp` signed counts.
@@ -224,6 +231,7 @@ impl Root {
         self.signing().sign(&Charter {
             era: 0,
             serial,
+            succeeds: Edition::default(),
             ttps,
             removed: vec![],
             operators,

@@ -33,7 +33,15 @@ struct Gist {
 /// Signs a fresh advert, and gossips it if need be. `None` while the node has nothing to show.
 pub async fn announce(node: &Node) -> Result<Option<Signed<Advert>>> {
     let addresses = addresses(node).await?;
+    // A certificate under a withdrawn key would void the whole advert, and a TTP's office with it.
     let certificate = node.membership.certificate.lock().clone();
+    let certificate = certificate.filter(|c| {
+        node.session
+            .directory()
+            .network()
+            .charter
+            .honours(c.signer())
+    });
     let storage = match (node.holder.get(), &certificate) {
         (Some(holder), Some(certificate)) => {
             let room = holder.store.run(|store| Ok(store.room())).await?;

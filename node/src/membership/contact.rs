@@ -166,9 +166,11 @@ async fn pull_facts(node: &Node, from: &Peer, present: Edition) -> Result<()> {
         node.session.learn_all(news);
         match last.filter(|last| *last > *after) {
             Some(last) => *after = last,
-            None => return Ok(()),
+            None => break,
         }
     }
+    *node.membership.pulled.lock() = present;
+    Ok(())
 }
 
 /// Each run ranks the others differently, which makes the links a random graph.

@@ -8,6 +8,7 @@ mod succession;
 
 use parking_lot::Mutex;
 use shardkeep_protocol::{
+    directory::Directory,
     membership::{Certificate, Rank},
     network::Edition,
     signed::Verified,
@@ -29,6 +30,8 @@ pub struct Membership {
     announced: Mutex<advert::Announced>,
     /// The serial up to which every fact has been pulled, and the charter under which that was.
     facts: tokio::sync::Mutex<(Edition, u64)>,
+    /// The charter under which all facts were last pulled.
+    pulled: Mutex<Edition>,
     /// The reign of the recovering TTP that has had this node's facts.
     testified: Mutex<Option<Rank>>,
     /// Brings the next heartbeat forward.
@@ -37,6 +40,11 @@ pub struct Membership {
 }
 
 impl Membership {
+    /// Whether it has made up for the facts that it dropped when a TTP's key was withdrawn.
+    pub fn has_all_facts(&self, directory: &Directory) -> bool {
+        directory.gap() <= *self.pulled.lock()
+    }
+
     pub fn is_admitted(&self) -> bool {
         self.certificate.lock().is_some()
     }

@@ -31,6 +31,9 @@ impl Server {
     ) -> Result<Arc<Placement>, Denial> {
         let directory = self.node.session.directory();
         let placement = directory.placement(vault).ok_or(Denial::Behind)?;
+        if matter == Matter::Vote && !self.node.membership.has_all_facts(&directory) {
+            return Err(Denial::Behind);
+        }
         match custody::fence(placement.epoch, epoch, matter) {
             Fence::NodeBehind => Err(Denial::Behind),
             Fence::CallerBehind => Err(directory

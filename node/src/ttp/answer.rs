@@ -114,7 +114,8 @@ impl Ttp {
         let start = self.leads().ok_or_else(|| self.council.not_leader())?;
         match op {
             TtpOp::Testify { .. } => return Ok(()),
-            TtpOp::Order(Order::Resume { .. } | Order::Amend(_)) => {}
+            TtpOp::Order(Order::Resume { .. }) => {}
+            // That includes a new charter: withdrawing a key now would void the facts to be recovered.
             _ if self.is_recovering() => return Err(Denial::Recovering(start)),
             TtpOp::Heartbeat(_) | TtpOp::Identify(_) => return Ok(()),
             TtpOp::Prove(_) | TtpOp::Confirm { .. } => {}

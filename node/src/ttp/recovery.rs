@@ -50,9 +50,14 @@ impl Ttp {
             learnt.map_err(Denial::malformed)?;
         }
         let mut witnesses = self.witnesses.lock();
-        if witnesses.len() < 16 * PAGE {
-            witnesses.extend(done);
-        }
+        let is_holder = |id: &NodeId| {
+            let directory = node.session.directory();
+            let mut placements = directory.placements();
+            placements.any(|placement| placement.tenures_of(*id).next().is_some())
+        };
+        // Made-up names cannot crowd out those that matter.
+        let witness = done.filter(|id| witnesses.len() < PAGE || is_holder(id));
+        witnesses.extend(witness);
         Ok(TtpReply::News(vec![]))
     }
 
@@ -85,11 +90,11 @@ impl Ttp {
     fn gathered(&self, node: &Node) -> Recovery {
         let resumed = !self.is_recovering();
         let (witnesses, directory) = (self.witnesses.lock(), node.session.directory());
-        // A write under a later placement would be known to one of any k slots.
+        // A later placement that has taken effect is known to one of any m+1 slots.
         let is_doubtful = |placement: &&Arc<Placement>| {
             let slots = placement.log_group().slots.iter();
             let heard = slots.filter(|slot| witnesses.contains(&slot.holder.node));
-            heard.count() < placement.code().data()
+            heard.count() < placement.code().data().max(placement.code().parity() + 1)
         };
         let holders: BTreeSet<_> = directory.placements().flat_map(|p| p.holders()).collect();
         let is_user = |body: &&FactBody| matches!(body, FactBody::Registration { .. });
@@ -110,6 +115,8 @@ impl State {
     pub(super) fn recovered(era: u32, mut facts: Vec<Fact>) -> (Self, Vec<Fact>) {
         facts.sort_by_key(|fact| fact.serial);
         let mut serial = u64::from(era) * SERIALS_OF_ERA;
+        // No honest TTP of an earlier era has counted this far.
+        facts.retain(|fact| fact.serial < serial);
         for fact in &mut facts {
             if let FactBody::Placement(placement) = &mut fact.body {
                 Arc::make_mut(placement).epoch = u64::from(era) * EPOCHS_OF_ERA;
@@ -177,5 +184,28 @@ impl State {
             | FactBody::Eviction { .. } => return,
         };
         self.apply(command);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use shardkeep_protocol::id::UserId;
+
+    use super::*;
+
+    #[test]
+    fn recovery_keeps_bans_and_ignores_a_serial_from_the_future() {
+        let (user, node) = (UserId::random(), NodeId::random());
+        let facts = [
+            (1, FactBody::Registration { user }),
+            (2, FactBody::Ban { node, banned: true }),
+            (1 << 60, FactBody::Eviction { node }),
+        ];
+        let facts = facts.map(|(serial, body)| Fact { serial, body });
+        let (state, restated) = State::recovered(1, facts.into());
+        assert!(state.users.contains(&user) && state.is_banned(node));
+        let serials: Vec<_> = restated.iter().map(|fact| fact.serial).collect();
+        assert_eq!(serials, [SERIALS_OF_ERA + 1, 2]);
+        assert_eq!(state.serial, SERIALS_OF_ERA + 1);
     }
 }

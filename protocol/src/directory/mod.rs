@@ -18,7 +18,7 @@ use crate::{
     limits::PAGE,
     log::Checked,
     membership::{Advert, Member, NotMember, Peer, ReadyList},
-    network::{Charter, Network},
+    network::{Charter, Edition, Network},
     placement::{Descriptor, Placement},
     policy::{Roster, Terms},
     quota::Quota,
@@ -58,6 +58,7 @@ pub struct Directory {
     /// Digests of recent news, to skip checking the same signatures again.
     seen: BTreeSet<[u8; 32]>,
     revision: u64,
+    gap: Edition,
 }
 
 impl Directory {
@@ -73,6 +74,7 @@ impl Directory {
             vaults_of: BTreeSet::new(),
             seen: BTreeSet::new(),
             revision: 0,
+            gap: Edition::default(),
         }
     }
 
@@ -102,6 +104,11 @@ impl Directory {
         let new = match news {
             News::Charter(signed) => {
                 let network = signed.check(self.network.id)?;
+                if network.charter.overlooks(&self.network.charter) {
+                    return Err(Invalid::Content(
+                        "it recovers the network from an older charter than this node's",
+                    ));
+                }
                 let newer = network.charter.edition() > self.network.charter.edition();
                 if newer {
                     self.network = network;
@@ -134,7 +141,7 @@ impl Directory {
     fn forget_withdrawn(&mut self) {
         let before = std::mem::replace(self, Self::new(self.network.clone()));
         let charter = &before.network.charter;
-        self.revision = before.revision + 1;
+        (self.revision, self.gap) = (before.revision + 1, before.gap);
         self.ready = before.ready.filter(|list| charter.honours(list.signer()));
         for peer in before.nodes.into_values().chain(before.ttps.into_values()) {
             if peer.advert.signed().clone().check(&self.network).is_ok() {
@@ -144,6 +151,8 @@ impl Directory {
         for fact in before.facts.into_values() {
             if charter.honours(fact.signer()) {
                 self.keep_fact(fact);
+            } else {
+                self.gap = charter.edition();
             }
         }
     }
@@ -226,6 +235,12 @@ impl Directory {
     /// The latest fact on each subject, oldest first.
     pub fn facts(&self) -> impl DoubleEndedIterator<Item = &Verified<Fact>> {
         self.facts.values()
+    }
+
+    /// The last charter that made it drop facts. Until all have been fetched under that charter, an
+    /// older fact can pass for the latest.
+    pub fn gap(&self) -> Edition {
+        self.gap
     }
 
     /// Counts up whenever the charter or a fact changes.
@@ -355,5 +370,45 @@ impl Directory {
     pub fn leader(&self) -> Option<&Arc<Peer>> {
         let latest = self.ttps().max_by_key(|ttp| ttp.leads());
         latest.filter(|ttp| ttp.leads().is_some())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{
+        cipher::Secret,
+        network::{Root, Timers},
+        signed::SigningKey,
+    };
+
+    #[test]
+    fn facts_outlast_a_recovery_from_a_stale_charter_and_not_a_withdrawal() {
+        let (root, added, user) = (
+            Root(Secret::random()),
+            SigningKey::random(),
+            UserId::random(),
+        );
+        let second = root.charter(2, vec![added.public()], vec![], Timers::default());
+        let network = second.check(root.signing().public()).unwrap();
+        let without_it = |era, succeeds| {
+            News::Charter(root.signing().sign(&Charter {
+                era,
+                serial: 3,
+                succeeds,
+                ttps: vec![TtpKey::random()],
+                ..Charter::clone(&network.charter)
+            }))
+        };
+        let mut directory = Directory::new(network.clone());
+        let body = FactBody::Registration { user };
+        let fact = News::Fact(added.sign(&Fact { serial: 1, body }));
+        assert_eq!(directory.learn(fact.clone()), Ok(true));
+
+        assert!(directory.learn(without_it(1, (0, 1))).is_err());
+        assert!(directory.is_registered(user) && directory.gap() == (0, 0));
+        assert_eq!(directory.learn(without_it(0, (0, 2))), Ok(true));
+        assert!(directory.learn(fact).is_err());
+        assert!(!directory.is_registered(user) && directory.gap() == (0, 3));
     }
 }

@@ -3,6 +3,7 @@
 use std::fs;
 
 use bytes::Bytes;
+use shardkeep_node::config::TtpConfig;
 use shardkeep_protocol::{
     directory::News,
     fact::{Fact, FactBody},
@@ -197,6 +198,16 @@ fn root_phrase_and_the_nodes_bring_back_a_network_that_lost_every_ttp() {
         refusal.contains("1 node handed").then_some(refusal)
     });
     assert!(too_few.contains("in doubt"), "{too_few}");
+    let lost = net.operate(&["ttp", "list"])["removed"][0].clone();
+    let withdraw = [
+        "ttp",
+        "withdraw",
+        lost.as_str().unwrap(),
+        "--root-key",
+        "phrase.txt",
+    ];
+    let early = operator.fails(&[&withdraw[..], &["--operator", "net"]].concat());
+    assert!(early.contains("being recovered"), "{early}");
     net.testnet.boot(&nodes[1..]).unwrap();
     let resumed = wait_for("the recovery ends", || {
         let output = operator.run(&["ttp", "resume", "--operator", "net"], b"");
@@ -216,17 +227,43 @@ fn root_phrase_and_the_nodes_bring_back_a_network_that_lost_every_ttp() {
     let again = alice.fails(&["vault", "create", "old", "--data", "1", "--parity", "1"]);
     assert!(again.contains("of that name"), "{again}");
 
-    let lost = net.operate(&["ttp", "list"])["removed"][0].clone();
-    net.operate(&[
-        "ttp",
-        "withdraw",
-        lost.as_str().unwrap(),
-        "--root-key",
-        "phrase.txt",
-    ]);
+    net.operate(&withdraw);
     net.testnet.down().unwrap();
     net.testnet.up(4).unwrap();
     alice.wait_until_healthy("v");
     alice.expect("v:file", &data);
     alice.expect("v:after", b"recovered");
+}
+
+#[test]
+fn ttp_that_also_stores_takes_over_when_the_leaders_key_is_withdrawn_at_once() {
+    let net = Net::start(2);
+    let alice = net.alice_with_vault(1, 1);
+    alice.put("v:file", b"kept");
+    let (first, node) = (net.machine("t0"), net.machine("n0"));
+    let keys = net.operate(&["ttp", "add"])["folder"]
+        .as_str()
+        .unwrap()
+        .into();
+    let mut office = None;
+    first
+        .configure(|config| office = config.ttp.clone())
+        .unwrap();
+    let office = office.map(|office| TtpConfig { keys, ..office });
+    node.configure(|config| config.ttp = office).unwrap();
+    node.kill().unwrap();
+    net.testnet.start(&[node]).unwrap();
+    wait_until("it has a vote", || {
+        net.operate(&["ttp", "list"])["ttps"][1]["role"] == "follower"
+    });
+
+    let key = net.testnet.ttp_key(&first).unwrap().to_string();
+    net.operate(&["ttp", "withdraw", &key]);
+    wait_until("the first TTP stops", || first.pid().is_none());
+    wait_until("the file reads again", || {
+        alice.run(&["cat", "v:file"], b"").stdout == b"kept"
+    });
+    alice.wait_until_healthy("v");
+    alice.put("v:after", b"written");
+    alice.ok(&["vault", "create", "w", "--data", "1", "--parity", "1"]);
 }

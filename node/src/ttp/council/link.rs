@@ -1,8 +1,8 @@
 //! openraft's messages, as signed requests between TTPs that the charter names.
 
-use std::sync::Arc;
+use std::{collections::HashMap, sync::Arc};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use bytes::Bytes;
 use openraft::{
     AnyError, EmptyNode, RaftNetwork, RaftNetworkFactory,
@@ -13,6 +13,7 @@ use openraft::{
         InstallSnapshotResponse, VoteRequest, VoteResponse,
     },
 };
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use shardkeep_protocol::{
     codec,
@@ -38,14 +39,27 @@ pub(super) enum Matter {
     Append(AppendEntriesRequest<Types>),
 }
 
+/// The calls that may be open to one TTP.
+const MAX_OPEN: usize = 32;
+
+/// One reference for each call that is open to a peer, and one more.
+pub(super) type Open = Mutex<HashMap<PeerKey, Arc<()>>>;
+
 pub(super) async fn send<T: DeserializeOwned>(
     session: &Arc<Session>,
+    open: &Open,
     founder: JournalId,
     to: Seat,
     matter: Matter,
 ) -> Result<T> {
     let peer = session.directory().ttp(to.ttp).cloned();
     let peer = peer.context("it has not announced itself")?;
+    let counted = {
+        let mut open = open.lock();
+        open.retain(|_, calls| Arc::strong_count(calls) > 1);
+        open.entry(peer.key).or_default().clone()
+    };
+    ensure!(Arc::strong_count(&counted) <= MAX_OPEN, "it is silent");
     let letter = codec::encode(&Letter {
         to,
         founder,
@@ -55,7 +69,7 @@ pub(super) async fn send<T: DeserializeOwned>(
     // openraft waits for one heartbeat only. The call goes on, so that a slow dial gets through and
     // a dead connection is found out.
     let call = tokio::spawn(async move {
-        let op = Op::Council(letter.into());
+        let (_counted, op) = (counted, Op::Council(letter.into()));
         let outcome = session.call(&peer, op, Bytes::new()).await;
         if let Err(CallError::Denied(Denial::Stranger)) = outcome {
             let news = session.directory().offices();
@@ -101,6 +115,7 @@ impl Council {
 pub(super) struct Links {
     pub session: Arc<Session>,
     pub journal: Journal,
+    pub open: Arc<Open>,
 }
 
 pub(super) struct Link(Links, Seat);
@@ -117,10 +132,17 @@ type Sent<T, E = RaftError<Seat>> = Result<T, RPCError<Seat, EmptyNode, E>>;
 
 impl Link {
     async fn ask<T: DeserializeOwned>(&self, matter: Matter) -> Sent<T> {
-        let Self(Links { session, journal }, to) = self;
+        let Self(
+            Links {
+                session,
+                journal,
+                open,
+            },
+            to,
+        ) = self;
         let sent = async {
             let founder = journal.founder()?.context("this TTP has no council")?;
-            send(session, founder, *to, matter).await
+            send(session, open, founder, *to, matter).await
         };
         sent.await.map_err(|why| {
             tracing::debug!(%to, "a TTP does not answer: {why:#}");

@@ -8,7 +8,13 @@ mod ledger;
 mod link;
 mod seating;
 
-use std::{fmt, io::Cursor, path::Path, sync::Arc, time::Duration};
+use std::{
+    fmt,
+    io::Cursor,
+    path::Path,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use anyhow::{Context, Result};
 use openraft::{EmptyNode, Raft, RaftMetrics, ServerState, SnapshotPolicy};
@@ -79,6 +85,8 @@ pub struct Council {
     session: Arc<Session>,
     /// Held while the voters or the charter change.
     seating: tokio::sync::Mutex<()>,
+    /// When the last check of its leadership began, and how that went.
+    confirmed: tokio::sync::Mutex<(Instant, bool)>,
 }
 
 impl Council {
@@ -103,6 +111,7 @@ impl Council {
         let links = Links {
             session: session.clone(),
             journal: journal.clone(),
+            open: Arc::default(),
         };
         let ledger = Ledger::new(key.clone(), session.clone(), state);
         let config = config.validate()?.into();
@@ -114,6 +123,7 @@ impl Council {
             journal,
             session,
             seating: Default::default(),
+            confirmed: (Instant::now(), false).into(),
         })
     }
 
@@ -127,10 +137,15 @@ impl Council {
 
     /// Makes sure with a majority that this TTP leads, and so that its state is the latest.
     pub async fn confirm(&self) -> Result<(), Denial> {
-        match timeout(VOTE_DEADLINE, self.raft.ensure_linearizable()).await {
-            Ok(Ok(_)) => Ok(()),
-            _ => Err(self.not_leader()),
+        // Anyone can ask, so all who wait share the next round.
+        let asked = Instant::now();
+        let mut last = self.confirmed.lock().await;
+        if last.0 <= asked {
+            let began = Instant::now();
+            let round = timeout(VOTE_DEADLINE, self.raft.ensure_linearizable()).await;
+            *last = (began, matches!(round, Ok(Ok(_))));
         }
+        last.1.then_some(()).ok_or_else(|| self.not_leader())
     }
 
     pub fn not_leader(&self) -> Denial {

@@ -50,11 +50,17 @@ impl Council {
             }
             return Ok(true);
         }
-        let mut seats = BTreeSet::new();
+        let (mut seats, open) = (BTreeSet::new(), Default::default());
         for &ttp in &ttps {
             let waiting = || format!("waiting for the TTP {}", ttp.short());
             let seat = self.seat_of(ttp).with_context(waiting)?;
-            let canvass = send(&self.session, self.seat.journal, seat, Matter::Canvass);
+            let canvass = send(
+                &self.session,
+                &open,
+                self.seat.journal,
+                seat,
+                Matter::Canvass,
+            );
             let is_blank: bool = canvass.await.with_context(waiting)?;
             if !is_blank {
                 return Ok(false);
