@@ -47,6 +47,16 @@ impl Link {
         key: SigningKey,
         cached: Vec<News>,
     ) -> Result<Self> {
+        Self::open_for(network, key, cached, None).await
+    }
+
+    /// Also dials the cached holders of the vault with the name tag `wanted`, during the look-up.
+    async fn open_for(
+        network: NetworkFile,
+        key: SigningKey,
+        cached: Vec<News>,
+        wanted: Option<Digest>,
+    ) -> Result<Self> {
         let endpoint = Endpoint::start(&Options {
             mdns: network.mdns,
             ..Options::default()
@@ -66,6 +76,17 @@ impl Link {
                 .flat_map(|known| known.nodes())
                 .flat_map(|peer| peer.advert.addresses.clone()),
         );
+        if let Some(known) = &known {
+            let is_wanted =
+                |vault: &Descriptor| Some(vault.name_tag) == wanted && known.is_named(vault);
+            let placements = known.placements().filter(|p| is_wanted(&p.vault));
+            for holder in placements.flat_map(|placement| placement.log_group().holders()) {
+                known
+                    .peer(holder)
+                    .iter()
+                    .for_each(|peer| caller.endpoint.expect(peer));
+            }
+        }
         let mut directory = caller.bootstrap(&places, network.mdns).await?;
         directory.learn_all(cached);
         Ok(Self {
@@ -99,13 +120,24 @@ impl Link {
     }
 }
 
+fn name_tag(keys: &UserKeys, name: &str) -> Digest {
+    let tag = keys.seed.derive("shardkeep 1 name tag", name.as_bytes());
+    Digest::from_bytes(*tag.expose())
+}
+
 impl Client {
     pub async fn connect(home: Home) -> Result<Self> {
+        Self::connect_for(home, None).await
+    }
+
+    /// Naming the `vault` that will be opened next saves a round of handshakes.
+    pub async fn connect_for(home: Home, vault: Option<&str>) -> Result<Self> {
         let (keys, network) = (home.keys()?, home.network()?);
         let cached = home
             .cached(&format!("{}.directory", network.root))
             .unwrap_or_default();
-        let link = Link::open(network, keys.signing.clone(), cached).await?;
+        let wanted = vault.map(|name| name_tag(&keys, name));
+        let link = Link::open_for(network, keys.signing.clone(), cached, wanted).await?;
         let client = Self(Arc::new(Inner { home, keys, link }));
         client.cache_directory();
         Ok(client)
@@ -171,16 +203,11 @@ impl Client {
             )));
         }
         let (owner, seed) = (self.keys().id(), &self.keys().seed);
-        let name_tag = Digest::from_bytes(
-            *seed
-                .derive("shardkeep 1 name tag", name.as_bytes())
-                .expose(),
-        );
         let mut vault = Descriptor {
             owner,
             salt: Nonce::random(),
             code,
-            name_tag,
+            name_tag: name_tag(self.keys(), name),
             name: Default::default(),
             twin_of: None,
         };

@@ -3,6 +3,7 @@
 
 use std::{
     net::{Ipv4Addr, Ipv6Addr},
+    num::NonZeroU32,
     path::{Path, PathBuf},
 };
 
@@ -29,6 +30,8 @@ pub struct Config {
     /// What others should dial, if not the addresses listened on.
     #[serde(default)]
     pub advertise: Vec<Multiaddr>,
+    /// The requests a second that one client may make, if not the default.
+    pub request_rate: Option<NonZeroU32>,
     #[serde(default)]
     pub storage: StorageConfig,
     #[serde(default)]

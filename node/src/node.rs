@@ -82,6 +82,9 @@ pub async fn run(config: Config) -> Result<()> {
         listen: config.listen.clone(),
         gossip: Some(network.root),
         mdns: network.mdns,
+        // File data never passes through a TTP that stores none.
+        relay: config.storage.enabled,
+        request_rate: config.request_rate,
     };
     let endpoint = Endpoint::start(&options)?;
     let caller = Caller {
@@ -152,6 +155,7 @@ async fn work(node: &Arc<Node>, tpm: Option<Tpm>) -> Result<()> {
     workers.spawn(membership::keep_in_touch(node.clone()));
     workers.spawn(membership::keep_remembering(node.clone()));
     workers.spawn(membership::follow_ttps(node.clone()));
+    workers.spawn(membership::stay_reachable(node.clone()));
     if let Some(tpm) = tpm {
         let holder = tokio::select! {
             holder = membership::join(node, &tpm) => holder?,

@@ -142,6 +142,13 @@ pub struct Peer {
 }
 
 impl Peer {
+    /// A short digest of its addresses.
+    pub fn place(&self) -> u32 {
+        let digest = blake3::hash(&crate::codec::encode(&self.advert.addresses));
+        let [a, b, c, d, ..] = *digest.as_bytes();
+        u32::from_le_bytes([a, b, c, d])
+    }
+
     pub fn node(&self) -> Option<NodeId> {
         self.certificate
             .as_ref()
@@ -212,6 +219,8 @@ pub struct ReadyList {
 pub struct Listing {
     /// Its current run, by which others notice that their copy of its advert is stale.
     pub peer: PeerKey,
+    /// Its [`Peer::place`], for the same purpose.
+    pub place: u32,
     /// Whether it takes new data. If not, it still serves what it holds.
     pub ready: bool,
 }

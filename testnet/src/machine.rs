@@ -141,6 +141,7 @@ impl Machine {
                 data_dir: "data".into(),
                 listen: vec![],
                 advertise: vec![],
+                request_rate: None,
                 storage: StorageConfig {
                     enabled: !self.is_ttp(),
                     ..StorageConfig::default()

@@ -126,7 +126,8 @@ async fn connect() -> Result<Client> {
 
 /// Runs `work` on the vault `name`. Errors get its name, and faulty nodes are reported.
 async fn with_vault<T>(name: &str, work: impl AsyncFnOnce(&Vault) -> Result<T>) -> Result<T> {
-    let vault = connect().await?.open(name).await?;
+    let client = Client::connect_for(Home::locate()?, Some(name)).await?;
+    let vault = client.open(name).await?;
     let outcome = work(&vault).await;
     let skipped = vault.take_skipped();
     if !skipped.is_empty() {

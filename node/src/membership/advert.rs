@@ -6,11 +6,12 @@ use shardkeep_protocol::{
     id::TtpKey,
     limits::{DIAL_DEADLINE, MAX_ADDRESSES, MAX_ADVERT},
     membership::{Advert, Storage},
-    net::Multiaddr,
+    net::{self, Multiaddr},
     signed::Signed,
     time::Timestamp,
 };
 
+use super::relays;
 use crate::node::Node;
 
 #[derive(Default)]
@@ -107,9 +108,18 @@ pub async fn announce(node: &Node) -> Result<Option<Signed<Advert>>> {
 }
 
 async fn addresses(node: &Node) -> Result<Vec<Multiaddr>> {
-    if !node.config.advertise.is_empty() {
-        return Ok(node.config.advertise.clone());
-    }
+    let mut addresses = match &node.config.advertise[..] {
+        [] => listening(node).await?,
+        given => given.to_vec(),
+    };
+    addresses.retain(|address| !net::is_relayed(address));
+    let circuits = relays::circuits(node);
+    addresses.truncate(MAX_ADDRESSES.saturating_sub(circuits.len()));
+    addresses.extend(circuits);
+    Ok(addresses)
+}
+
+async fn listening(node: &Node) -> Result<Vec<Multiaddr>> {
     let mut listening = node.session.caller.endpoint.listening();
     let bound = tokio::time::timeout(DIAL_DEADLINE, listening.wait_for(|bound| !bound.is_empty()));
     let mut addresses = bound
@@ -117,15 +127,9 @@ async fn addresses(node: &Node) -> Result<Vec<Multiaddr>> {
         .context("no address to listen on is up")??
         .clone();
     // Loopback means another machine to everybody else, so it is given only if there is no other.
-    let loopback = |address: &Multiaddr| {
-        ["/ip4/127.", "/ip6/::1/"]
-            .iter()
-            .any(|p| address.to_string().starts_with(p))
-    };
+    let loopback = |address: &Multiaddr| net::ip_of(address).is_some_and(|ip| ip.is_loopback());
     if !addresses.iter().all(loopback) {
         addresses.retain(|address| !loopback(address));
     }
-    addresses.sort();
-    addresses.truncate(MAX_ADDRESSES);
     Ok(addresses)
 }

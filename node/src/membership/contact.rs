@@ -107,12 +107,13 @@ async fn catch_up(node: &Node, ttp: &Peer, pulse: Pulse) -> Result<()> {
     Ok(())
 }
 
-/// The nodes on the ready list whose present run this one does not know.
+/// The nodes on the ready list whose present run or addresses this one does not know.
 fn stale_adverts(directory: &Directory) -> Vec<NodeId> {
     let (list, now) = (directory.ready_list(), Timestamp::now());
     let listed = list.into_iter().flat_map(|list| &list.members);
     let stale = listed.filter(|(node, listing)| {
-        !(directory.member(**node, now)).is_ok_and(|member| member.key == listing.peer)
+        !(directory.member(**node, now))
+            .is_ok_and(|member| (member.key, member.place()) == (listing.peer, listing.place))
     });
     stale.map(|(node, _)| *node).collect()
 }

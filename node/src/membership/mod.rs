@@ -4,6 +4,7 @@ mod admission;
 mod advert;
 mod contact;
 mod memory;
+mod relays;
 mod succession;
 
 use parking_lot::Mutex;
@@ -20,6 +21,7 @@ pub use self::{
     advert::announce,
     contact::{find_network, keep_in_touch},
     memory::{keep_remembering, recall},
+    relays::stay_reachable,
     succession::follow_ttps,
 };
 

@@ -87,6 +87,7 @@ impl Server {
         let signer = if request.signer::<PeerKey>() == from {
             Signer::Peer(from)
         } else {
+            node.session.caller.endpoint.pace(user).await;
             Signer::User(user)
         };
         let reply = match request.into_value().op {

@@ -153,6 +153,12 @@ impl Ttp {
         from: PeerKey,
         advert: Signed<Advert>,
     ) -> Result<TtpReply, Denial> {
+        let before = {
+            let directory = node.session.directory();
+            directory
+                .node_of(from)
+                .and_then(|id| directory.peer(id).ok())
+        };
         node.session
             .learn(News::Advert(advert))
             .map_err(Denial::malformed)?;
@@ -162,6 +168,10 @@ impl Ttp {
             .node_of(from)
             .ok_or(Denial::Stranger)?;
         let member = node.session.member(id).map_err(|_| Denial::Stranger)?;
+        // A node that has moved has lost its links, so its own gossip may have reached nobody.
+        if before.is_some_and(|before| before.place() != member.place()) {
+            node.spread(News::Advert(member.advert.signed().clone()));
+        }
         // Trust lapses unless it is renewed, whatever stopped the renewal.
         let timers = node.session.timers();
         let attested = member

@@ -59,15 +59,16 @@ impl Presence {
         let Some((node, storage)) = peer.node().zip(peer.advert.storage.clone()) else {
             return false;
         };
-        self.hear(node, peer.key, storage)
+        self.hear(node, peer.key, peer.place(), storage)
     }
 
-    fn hear(&mut self, node: NodeId, peer: PeerKey, mut storage: Storage) -> bool {
+    fn hear(&mut self, node: NodeId, peer: PeerKey, place: u32, mut storage: Storage) -> bool {
         if self.banned.contains(&node) {
             storage.unready = Some("it kept failing audits, and takes no new data for now".into());
         }
         let listing = Listing {
             peer,
+            place,
             ready: storage.unready.is_none(),
         };
         let changed = self.list.members.get(&node) != Some(&listing);
@@ -229,7 +230,7 @@ mod tests {
                     .tick(SECOND, &self.timers, &admitted, self.own);
                 for number in beating.clone() {
                     self.presence
-                        .hear(node(number), Default::default(), self.storage.clone());
+                        .hear(node(number), Default::default(), 0, self.storage.clone());
                 }
             }
         }

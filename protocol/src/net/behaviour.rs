@@ -1,9 +1,9 @@
 //! The libp2p behaviour behind requests. Each connection's handler opens streams for its
 //! [`Connection`] and gives each inbound stream a task, so none is dropped in a burst and none
-//! passes through the swarm's own loop. The multiplexers bound the number of streams.
+//! passes through the swarm's own loop. It also refuses the connections that a limit has no room for.
 
 use std::{
-    collections::VecDeque,
+    collections::{HashMap, VecDeque},
     convert::Infallible,
     sync::Arc,
     task::{Context, Poll},
@@ -20,8 +20,10 @@ use libp2p::{
 use tokio::sync::mpsc;
 
 use super::{
+    address::is_relayed,
     connection::{Connection, Control, StreamSender},
     inbox::{Inbox, Visitor},
+    share::Permits,
     transport,
 };
 use crate::limits::CALL_DEADLINE;
@@ -30,6 +32,7 @@ const PROTOCOL: StreamProtocol = StreamProtocol::new("/shardkeep/1");
 
 pub(super) struct Streams {
     inbox: Arc<Inbox>,
+    handshakes: HashMap<ConnectionId, Permits>,
     events: VecDeque<Event>,
 }
 
@@ -37,62 +40,96 @@ impl Streams {
     pub(super) fn new(inbox: Arc<Inbox>) -> Self {
         Self {
             inbox,
+            handshakes: HashMap::new(),
             events: VecDeque::new(),
         }
     }
 
-    fn handler(&mut self, id: ConnectionId, peer: PeerId) -> Result<Handler, ConnectionDenied> {
+    fn handler(
+        &mut self,
+        id: ConnectionId,
+        peer: PeerId,
+        from: &Multiaddr,
+        wanted: bool,
+    ) -> Result<Handler, ConnectionDenied> {
         let peer =
             transport::peer_key(&peer).ok_or(ConnectionDenied::new("not an Ed25519 peer"))?;
-        let (connection, control) = Connection::remote(peer);
+        let visitor = self.inbox.admit(peer, from, wanted).ok_or_else(no_room)?;
+        let (connection, control) = Connection::remote(peer, is_relayed(from));
         self.events.push_back(Event::Established(id, connection));
         Ok(Handler {
             control,
             inbox: self.inbox.clone(),
-            visitor: Arc::new(Visitor::new(peer)),
+            visitor: Arc::new(visitor),
         })
     }
+}
+
+fn no_room() -> ConnectionDenied {
+    ConnectionDenied::new("too many connections")
+}
+
+/// A circuit does not say where it began, so its relay's address stands for that.
+fn origin<'a>(local: &'a Multiaddr, remote: &'a Multiaddr) -> &'a Multiaddr {
+    if is_relayed(local) { local } else { remote }
 }
 
 #[derive(Debug)]
 pub(super) enum Event {
     Established(ConnectionId, Connection),
-    /// The other end has stopped answering.
-    Stalled(ConnectionId),
+    /// The other end has stopped answering, or there is a better way to it.
+    Spent(ConnectionId),
 }
 
 #[derive(Debug)]
-pub(super) struct Stalled;
+pub(super) struct Spent;
 
 impl NetworkBehaviour for Streams {
     type ConnectionHandler = Handler;
     type ToSwarm = Event;
 
+    fn handle_pending_inbound_connection(
+        &mut self,
+        id: ConnectionId,
+        local: &Multiaddr,
+        remote: &Multiaddr,
+    ) -> Result<(), ConnectionDenied> {
+        let permits = self.inbox.shares.admit_handshake(origin(local, remote));
+        self.handshakes.insert(id, permits.ok_or_else(no_room)?);
+        Ok(())
+    }
+
     fn handle_established_inbound_connection(
         &mut self,
         id: ConnectionId,
         peer: PeerId,
-        _: &Multiaddr,
-        _: &Multiaddr,
+        local: &Multiaddr,
+        remote: &Multiaddr,
     ) -> Result<Handler, ConnectionDenied> {
-        self.handler(id, peer)
+        self.handshakes.remove(&id);
+        self.handler(id, peer, origin(local, remote), false)
     }
 
     fn handle_established_outbound_connection(
         &mut self,
         id: ConnectionId,
         peer: PeerId,
-        _: &Multiaddr,
-        _: Endpoint,
+        address: &Multiaddr,
+        role: Endpoint,
         _: PortUse,
     ) -> Result<Handler, ConnectionDenied> {
-        self.handler(id, peer)
+        // A dial in the listener's role punches a hole, at the other end's wish.
+        self.handler(id, peer, address, role.is_dialer())
     }
 
-    fn on_swarm_event(&mut self, _: FromSwarm) {}
+    fn on_swarm_event(&mut self, event: FromSwarm) {
+        if let FromSwarm::ListenFailure(failure) = event {
+            self.handshakes.remove(&failure.connection_id);
+        }
+    }
 
-    fn on_connection_handler_event(&mut self, _: PeerId, id: ConnectionId, _: Stalled) {
-        self.events.push_back(Event::Stalled(id));
+    fn on_connection_handler_event(&mut self, _: PeerId, id: ConnectionId, _: Spent) {
+        self.events.push_back(Event::Spent(id));
     }
 
     fn poll(&mut self, _: &mut Context<'_>) -> Poll<ToSwarm<Event, Infallible>> {
@@ -113,7 +150,7 @@ type Upgrade = ReadyUpgrade<StreamProtocol>;
 
 impl ConnectionHandler for Handler {
     type FromBehaviour = Infallible;
-    type ToBehaviour = Stalled;
+    type ToBehaviour = Spent;
     type InboundProtocol = Upgrade;
     type OutboundProtocol = Upgrade;
     type InboundOpenInfo = ();
@@ -126,7 +163,7 @@ impl ConnectionHandler for Handler {
     fn poll(
         &mut self,
         cx: &mut Context<'_>,
-    ) -> Poll<ConnectionHandlerEvent<Upgrade, StreamSender, Stalled>> {
+    ) -> Poll<ConnectionHandlerEvent<Upgrade, StreamSender, Spent>> {
         match self.control.poll_recv(cx) {
             Poll::Ready(Some(Control::Open(reply))) => {
                 let protocol = SubstreamProtocol::new(ReadyUpgrade::new(PROTOCOL), reply);
@@ -135,7 +172,7 @@ impl ConnectionHandler for Handler {
             }
             Poll::Ready(Some(Control::Close)) => {
                 self.control.close();
-                Poll::Ready(ConnectionHandlerEvent::NotifyBehaviour(Stalled))
+                Poll::Ready(ConnectionHandlerEvent::NotifyBehaviour(Spent))
             }
             Poll::Ready(None) | Poll::Pending => Poll::Pending,
         }

@@ -3,17 +3,17 @@
 use std::fmt;
 
 use bytes::Bytes;
-use futures::{StreamExt, stream::FuturesUnordered};
+use futures::{FutureExt, StreamExt, future::BoxFuture, stream::FuturesUnordered};
 use libp2p::Multiaddr;
 use tokio::time::{Instant, sleep_until};
 
-use super::{Connection, Endpoint, Frame, NetError};
+use super::{Connection, Endpoint, Frame, NetError, address, backoff::patiently};
 use crate::{
     codec,
     directory::{Directory, News},
     id::{NetworkId, Nonce, PeerKey, VaultId},
     limits::{CALL_DEADLINE, DIAL_DEADLINE},
-    membership::NotMember,
+    membership::{NotMember, Peer},
     signed::{Signed, SigningKey},
     wire::{Denial, Op, Reply, Request, Response},
 };
@@ -105,23 +105,35 @@ impl Caller {
         Ok((response.outcome?, frame.body))
     }
 
+    /// Calls `peer`, connecting first if need be, and backs off if it has no room.
+    pub fn call_peer<'a>(
+        &'a self,
+        peer: &'a Peer,
+        op: Op,
+        body: Bytes,
+    ) -> BoxFuture<'a, Result<(Reply, Bytes), CallError>> {
+        patiently(move || {
+            let (op, body) = (op.clone(), body.clone());
+            async move {
+                let connection = self.endpoint.connect(peer.key, &peer.advert.addresses);
+                self.call(&connection.await?, op, body).await
+            }
+        })
+        .boxed()
+    }
+
     /// Asks whoever is at `address` for news. The answer is worth only its own signatures.
     pub async fn lookup(
         &self,
         address: &Multiaddr,
         vaults: &[VaultId],
     ) -> Result<Vec<News>, CallError> {
-        let connection = self.endpoint.dial(address).await?;
-        match self
-            .call(
-                &connection,
-                Op::Lookup {
-                    vaults: vaults.to_vec(),
-                },
-                Bytes::new(),
-            )
-            .await?
-        {
+        let attempt = || async {
+            let (connection, vaults) = (self.endpoint.dial(address).await?, vaults.to_vec());
+            self.call(&connection, Op::Lookup { vaults }, Bytes::new())
+                .await
+        };
+        match patiently(attempt).await? {
             (Reply::News(news), _) => Ok(news),
             _ => Err(CallError::WRONG_REPLY),
         }
@@ -134,8 +146,8 @@ impl Caller {
         mdns: bool,
     ) -> Result<Directory, Unreachable> {
         const STAGGER: std::time::Duration = std::time::Duration::from_millis(150);
-        let mut waiting = addresses.to_vec();
-        waiting.sort_by_key(super::transport::rank);
+        let direct = addresses.iter().filter(|at| !address::is_relayed(at));
+        let mut waiting = address::in_order(direct, 3);
         waiting.reverse();
         let mut discovered = self.endpoint.discovered();
         discovered.mark_changed();

@@ -10,10 +10,10 @@ use super::{
     frame::{Frame, Lengths},
     motion::Motion,
 };
-use crate::{id::PeerKey, limits::CALL_DEADLINE};
-
-/// Requests under way on one connection. It stays well below the multiplexers' limits.
-const OPEN_AT_ONCE: usize = 64;
+use crate::{
+    id::PeerKey,
+    limits::{CALL_DEADLINE, OPEN_AT_ONCE},
+};
 
 pub(super) type StreamSender = oneshot::Sender<Stream>;
 
@@ -26,6 +26,8 @@ pub(super) enum Control {
 #[derive(Clone)]
 pub struct Connection {
     pub peer: PeerKey,
+    /// Whether it runs through a relay.
+    pub is_relayed: bool,
     route: Arc<Route>,
 }
 
@@ -48,7 +50,7 @@ impl fmt::Debug for Connection {
 }
 
 impl Connection {
-    pub(super) fn remote(peer: PeerKey) -> (Self, mpsc::Receiver<Control>) {
+    pub(super) fn remote(peer: PeerKey, is_relayed: bool) -> (Self, mpsc::Receiver<Control>) {
         let (control, receiver) = mpsc::channel(OPEN_AT_ONCE);
         let streams = Semaphore::new(OPEN_AT_ONCE);
         let remote = Remote {
@@ -59,6 +61,7 @@ impl Connection {
         (
             Self {
                 peer,
+                is_relayed,
                 route: Arc::new(Route::Remote(remote)),
             },
             receiver,
@@ -68,12 +71,19 @@ impl Connection {
     pub(super) fn local(peer: PeerKey, service: Arc<dyn Service>) -> Self {
         Self {
             peer,
+            is_relayed: false,
             route: Arc::new(Route::Local(service)),
         }
     }
 
     pub(super) fn is_open(&self) -> bool {
         !matches!(&*self.route, Route::Remote(remote) if remote.control.is_closed())
+    }
+
+    pub(super) fn close(&self) {
+        if let Route::Remote(remote) = &*self.route {
+            let _ = remote.control.try_send(Control::Close);
+        }
     }
 
     /// Sends one frame and returns the answer. If the whole connection stands still for
@@ -89,7 +99,7 @@ impl Connection {
             .await
             .unwrap_or_else(|missed| {
                 if missed == CALL_DEADLINE {
-                    let _ = remote.control.try_send(Control::Close);
+                    self.close();
                 }
                 Err(NetError::Silent(missed))
             })

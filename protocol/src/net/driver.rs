@@ -1,51 +1,58 @@
-//! The task that owns the libp2p swarm: it dials, listens, gossips and hears mDNS.
+//! The task that owns the libp2p swarm: it dials, gossips, hears mDNS and follows its addresses.
 
-use std::{collections::HashMap, io, sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeSet, HashMap},
+    io,
+    net::IpAddr,
+    sync::Arc,
+};
 
 use futures::StreamExt;
 use libp2p::{
-    Multiaddr, Swarm, connection_limits,
-    core::upgrade::Version,
-    gossipsub, mdns,
+    Multiaddr, Swarm, dcutr, gossipsub, identify,
+    identity::PublicKey,
+    mdns,
     multiaddr::Protocol,
+    relay,
     swarm::{
-        self, ConnectionId, DialError, NetworkBehaviour, SwarmEvent, behaviour::toggle::Toggle,
-        dial_opts::DialOpts,
+        ConnectionId, DialError, FromSwarm, NetworkBehaviour, SwarmEvent,
+        behaviour::ExternalAddrConfirmed, dial_opts::DialOpts,
     },
 };
 use tokio::sync::{mpsc, oneshot};
 
 use super::{
-    behaviour::{Event, Streams},
+    address::{ip_of, is_link_local, is_relayed, is_tcp},
+    behaviour::Event,
     connection::Connection,
     endpoint::{NetError, Options, Shared, Verdict},
-    gossip, transport,
+    gossip,
+    reach::Links,
+    relay::Carried,
+    stack::{self, Stack, StackEvent},
+    transport::{self, peer_key},
 };
-use crate::{limits::MAX_INBOUND, signed::SigningKey};
+use crate::{id::PeerKey, signed::SigningKey};
 
-const IDLE: Duration = Duration::from_secs(90);
-const MAX_PER_PEER: u32 = 8;
 const MAX_DISCOVERED: usize = 256;
-
-#[derive(NetworkBehaviour)]
-struct Behaviour {
-    limits: connection_limits::Behaviour,
-    streams: Streams,
-    gossip: Toggle<gossip::Behaviour>,
-    mdns: Toggle<mdns::tokio::Behaviour>,
-}
 
 type Dialled = oneshot::Sender<Result<Connection, NetError>>;
 
 pub(super) enum Command {
     Dial(Multiaddr, Dialled),
     Publish(Vec<u8>),
+    Reserve(PeerKey),
 }
 
 pub(super) struct Driver {
-    swarm: Swarm<Behaviour>,
+    swarm: Swarm<Stack>,
+    key: PublicKey,
     shared: Arc<Shared>,
     dials: HashMap<ConnectionId, Dialled>,
+    links: Links,
+    carried: Carried,
+    /// Whether all QUIC connections leave from one port.
+    shares_port: bool,
 }
 
 impl Driver {
@@ -54,42 +61,15 @@ impl Driver {
         options: &Options,
         shared: Arc<Shared>,
     ) -> io::Result<Self> {
-        let identity = transport::keypair(key);
-        let peer = identity.public().to_peer_id();
-        let limits = connection_limits::ConnectionLimits::default()
-            .with_max_pending_incoming(Some(MAX_INBOUND))
-            .with_max_established_incoming(Some(MAX_INBOUND))
-            .with_max_established_per_peer(Some(MAX_PER_PEER));
-        let mdns = options
-            .mdns
-            .then(|| mdns::tokio::Behaviour::new(mdns::Config::default(), peer));
-        let behaviour = Behaviour {
-            limits: connection_limits::Behaviour::new(limits),
-            streams: Streams::new(shared.inbox.clone()),
-            gossip: options
-                .gossip
-                .map(|network| gossip::join(network, shared.tally.clone()))
-                .transpose()?
-                .into(),
-            mdns: mdns.transpose()?.into(),
-        };
-        let config = swarm::Config::with_tokio_executor()
-            .with_idle_connection_timeout(IDLE)
-            .with_max_negotiating_inbound_streams(512)
-            .with_substream_upgrade_protocol_override(Version::V1Lazy);
-        let mut swarm = Swarm::new(transport::build(&identity)?, behaviour, peer, config);
-        for address in &options.listen {
-            let failed =
-                |why: String| io::Error::other(format!("cannot listen on {address}: {why}"));
-            ensure_free(address).map_err(|error| failed(error.to_string()))?;
-            swarm
-                .listen_on(address.clone())
-                .map_err(|error| failed(root_cause(&error)))?;
-        }
+        let (identity, carried) = (transport::keypair(key), Carried::default());
         Ok(Self {
-            swarm,
+            swarm: stack::build(&identity, options, &shared, &carried)?,
+            key: identity.public(),
             shared,
             dials: HashMap::new(),
+            links: Links::default(),
+            carried,
+            shares_port: false,
         })
     }
 
@@ -100,30 +80,48 @@ impl Driver {
                     Some(command) => self.obey(command),
                     None => return,
                 },
-                event = self.swarm.select_next_some() => self.handle(event),
+                event = self.swarm.select_next_some() => match event {
+                    SwarmEvent::Behaviour(event) => self.hear(event),
+                    event => self.follow(event),
+                },
             }
         }
     }
 
     fn obey(&mut self, command: Command) {
         match command {
-            Command::Dial(address, reply) => {
-                let dial = DialOpts::unknown_peer_id()
-                    .address(address)
-                    .allocate_new_port()
-                    .build();
-                let id = dial.connection_id();
-                self.dials.insert(id, reply);
-                if let Err(error) = self.swarm.dial(dial) {
-                    self.dial_failed(id, &error);
-                }
-            }
+            Command::Dial(address, reply) => self.dial(address, reply),
             Command::Publish(message) => {
                 if let Some(gossip) = self.swarm.behaviour_mut().gossip.as_mut() {
                     let bytes = gossip::publish(gossip, message) as u64;
                     self.shared.tally.count(|n| n.gossip_bytes_out += bytes);
                 }
             }
+            Command::Reserve(relay) => {
+                let listen = |circuit| self.swarm.listen_on(circuit).ok();
+                self.links.reserve(relay, listen);
+            }
+        }
+    }
+
+    fn dial(&mut self, address: Multiaddr, reply: Dialled) {
+        // Only a relay is dialled by its peer id. To punch holes, a client must then learn how one
+        // port of its own looks from outside. Until then each connection has a socket's buffer.
+        let identify = &mut self.swarm.behaviour_mut().identify;
+        if !identify.is_enabled() && matches!(address.iter().last(), Some(Protocol::P2p(_))) {
+            *identify = Some(stack::identify(self.key.clone())).into();
+            self.shares_port = true;
+        }
+        let shares_port = self.shares_port && !is_tcp(&address);
+        let dial = DialOpts::unknown_peer_id().address(address);
+        let dial = match shares_port {
+            true => dial.build(),
+            false => dial.allocate_new_port().build(),
+        };
+        let id = dial.connection_id();
+        self.dials.insert(id, reply);
+        if let Err(error) = self.swarm.dial(dial) {
+            self.dial_failed(id, &error);
         }
     }
 
@@ -131,7 +129,7 @@ impl Driver {
         let why = match error {
             DialError::Transport(attempts) => attempts
                 .iter()
-                .map(|(_, error)| root_cause(error))
+                .map(|(_, error)| transport::root_cause(error))
                 .collect(),
             other => other.to_string(),
         };
@@ -140,51 +138,95 @@ impl Driver {
         }
     }
 
-    fn handle(&mut self, event: SwarmEvent<BehaviourEvent>) {
+    /// Follows connections and listeners as they come and go.
+    fn follow(&mut self, event: SwarmEvent<StackEvent>) {
         match event {
-            SwarmEvent::Behaviour(BehaviourEvent::Streams(Event::Established(id, connection))) => {
+            SwarmEvent::ConnectionEstablished {
+                connection_id,
+                peer_id,
+                endpoint,
+                ..
+            } => self.links.opened(connection_id, peer_id, endpoint),
+            SwarmEvent::ConnectionClosed { connection_id, .. } => self.links.closed(connection_id),
+            SwarmEvent::OutgoingConnectionError {
+                connection_id,
+                error,
+                ..
+            } => return self.dial_failed(connection_id, &error),
+            SwarmEvent::NewListenAddr {
+                listener_id,
+                address,
+            } => {
+                self.links.granted(listener_id);
+                // The relay starts once it has an address to name. The whole swarm is not told,
+                // because identify would then keep that address from hole punching.
+                if !is_relayed(&address) {
+                    let confirmed = ExternalAddrConfirmed { addr: &address };
+                    let relay = &mut self.swarm.behaviour_mut().relay;
+                    relay.on_swarm_event(FromSwarm::ExternalAddrConfirmed(confirmed));
+                }
+            }
+            SwarmEvent::ExpiredListenAddr { address, .. } => {
+                // TCP would take minutes to notice that a connection has lost its address.
+                if !is_link_local(&address) && !is_relayed(&address) {
+                    for id in self.links.in_doubt(&self.own_ips()) {
+                        self.swarm.close_connection(id);
+                    }
+                }
+            }
+            SwarmEvent::ListenerClosed { listener_id, .. } => self.links.lapsed(listener_id),
+            _ => return,
+        }
+        self.take_stock();
+    }
+
+    fn listening(&self) -> impl Iterator<Item = &Multiaddr> {
+        let listeners = self.swarm.listeners();
+        listeners.filter(|address| !is_relayed(address) && !is_link_local(address))
+    }
+
+    fn own_ips(&self) -> BTreeSet<IpAddr> {
+        self.listening().filter_map(ip_of).collect()
+    }
+
+    fn take_stock(&self) {
+        fn replace<T: PartialEq>(new: T) -> impl FnOnce(&mut T) -> bool {
+            move |old| std::mem::replace(old, new) != *old
+        }
+        let (shared, open) = (&self.shared, self.links.len() as u64);
+        shared.tally.count(|counters| counters.connections = open);
+        let mut listening: Vec<_> = self.listening().cloned().collect();
+        listening.sort();
+        shared.listening.send_if_modified(replace(listening));
+        let reach = self.links.reach(&self.own_ips());
+        shared.reach.send_if_modified(replace(reach));
+    }
+
+    fn hear(&mut self, event: StackEvent) {
+        match event {
+            StackEvent::Streams(Event::Established(id, connection)) => {
                 self.shared.remember(&connection);
                 if let Some(reply) = self.dials.remove(&id) {
                     let _ = reply.send(Ok(connection));
                 }
             }
-            SwarmEvent::Behaviour(BehaviourEvent::Streams(Event::Stalled(id))) => {
-                self.swarm.close_connection(id);
-            }
-            SwarmEvent::OutgoingConnectionError {
-                connection_id,
-                error,
-                ..
-            } => {
-                self.dial_failed(connection_id, &error);
-            }
-            SwarmEvent::NewListenAddr { .. } | SwarmEvent::ExpiredListenAddr { .. } => {
-                self.shared
-                    .listening
-                    .send_replace(self.swarm.listeners().cloned().collect());
-            }
-            SwarmEvent::Behaviour(BehaviourEvent::Gossip(gossipsub::Event::Message {
-                propagation_source,
+            StackEvent::Streams(Event::Spent(id)) => drop(self.swarm.close_connection(id)),
+            StackEvent::Gossip(gossipsub::Event::Message {
+                propagation_source: from,
                 message_id,
                 message,
-            })) => {
-                let service = self.shared.inbox.service.get();
+            }) => {
+                let inbox = &self.shared.inbox;
+                let is_welcome = peer_key(&from).is_some_and(|key| inbox.shares.admit_gossip(key));
+                let service = inbox.service.get().filter(|_| is_welcome);
                 let verdict = service.map_or(Verdict::Old, |service| service.heard(&message.data));
                 if let Some(gossip) = self.swarm.behaviour_mut().gossip.as_mut() {
-                    let copies = gossip::settle(gossip, &message_id, &propagation_source, verdict);
+                    let copies = gossip::settle(gossip, &message_id, &from, verdict);
                     let bytes = (copies * message.data.len()) as u64;
                     self.shared.tally.count(|n| n.gossip_bytes_out += bytes);
                 }
             }
-            SwarmEvent::ConnectionEstablished { .. } => {
-                self.shared.tally.count(|n| n.connections += 1)
-            }
-            SwarmEvent::ConnectionClosed { .. } => self.shared.tally.count(|n| n.connections -= 1),
-            SwarmEvent::IncomingConnectionError {
-                error: swarm::ListenError::Denied { .. },
-                ..
-            } => self.shared.tally.count(|n| n.refused += 1),
-            SwarmEvent::Behaviour(BehaviourEvent::Mdns(mdns::Event::Discovered(found))) => {
+            StackEvent::Mdns(mdns::Event::Discovered(found)) => {
                 self.shared.discovered.send_modify(|known| {
                     for (_, address) in found {
                         // Peer keys change at every start, so only the place is worth keeping.
@@ -198,31 +240,26 @@ impl Driver {
                     known.truncate(MAX_DISCOVERED);
                 });
             }
+            StackEvent::Identify(identify::Event::Received {
+                connection_id,
+                info,
+                ..
+            }) => {
+                self.links.seen(connection_id, &info.observed_addr);
+                self.take_stock();
+            }
+            StackEvent::Relay(relay::Event::CircuitReqAccepted { src_peer_id, .. }) => {
+                let from = self.links.address_of(src_peer_id);
+                self.carried.opened(src_peer_id, from);
+                self.shared.tally.count(|counters| counters.relayed += 1);
+            }
+            StackEvent::Relay(relay::Event::CircuitClosed { src_peer_id, .. }) => {
+                self.carried.closed(src_peer_id);
+            }
+            StackEvent::Punch(dcutr::Event { result, .. }) => {
+                tracing::debug!("hole punching ended with {result:?}");
+            }
             _ => {}
         }
     }
-}
-
-/// libp2p shares TCP ports, so two nodes on one port would each get half of the callers.
-fn ensure_free(address: &Multiaddr) -> io::Result<()> {
-    let ip: std::net::IpAddr = match address.iter().next() {
-        Some(Protocol::Ip4(ip)) => ip.into(),
-        // A probe of the IPv6 wildcard would collide with this node's own IPv4 listener.
-        Some(Protocol::Ip6(ip)) if !ip.is_unspecified() => ip.into(),
-        _ => return Ok(()),
-    };
-    match address.iter().nth(1) {
-        Some(Protocol::Tcp(port)) => std::net::TcpListener::bind((ip, port)).map(drop),
-        _ => Ok(()),
-    }
-}
-
-/// libp2p wraps errors in several layers, most of which say nothing.
-fn root_cause(error: &(dyn std::error::Error + 'static)) -> String {
-    let chain = std::iter::successors(Some(error), |error| error.source());
-    chain
-        .map(ToString::to_string)
-        .filter(|text| !text.trim().is_empty())
-        .last()
-        .unwrap_or_default()
 }

@@ -1,36 +1,28 @@
 //! One program's place on the network: a fresh peer key, and connections to others.
 
-use std::{collections::HashMap, io, sync::Arc, time::Duration};
+use std::{collections::HashMap, io, num::NonZeroU32, sync::Arc, time::Duration};
 
-use futures::{
-    FutureExt, StreamExt,
-    future::{self, BoxFuture},
-    stream::FuturesUnordered,
-};
+use futures::future::BoxFuture;
 use libp2p::Multiaddr;
 use parking_lot::Mutex;
-use tokio::{
-    sync::{mpsc, oneshot, watch},
-    time::{Instant, sleep_until, timeout},
-};
+use tokio::sync::{mpsc, watch};
 
 use super::{
     connection::Connection,
     counters::{Counters, Tally},
+    dial::Dial,
     driver::{Command, Driver},
     frame::{Frame, FrameError},
     inbox::Inbox,
-    transport,
+    reach::Reach,
+    share::{Party, Shares},
 };
 use crate::{
-    id::{NetworkId, PeerKey},
-    limits::DIAL_DEADLINE,
+    id::{NetworkId, PeerKey, UserId},
+    limits::{REQUEST_RATE, TRANSFER_DEADLINE},
     signed::SigningKey,
     text,
 };
-
-/// How long one address has before the next is tried beside it.
-const STAGGER: Duration = Duration::from_millis(300);
 
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 pub enum NetError {
@@ -53,6 +45,8 @@ impl NetError {
     pub(super) fn dial(why: &str) -> Self {
         if why.contains("Connection refused") {
             Self::Refused
+        } else if why.contains("Connection reset") {
+            Self::Closed
         } else {
             Self::Dial(text::line(why))
         }
@@ -83,9 +77,11 @@ pub struct Options {
     /// The network whose gossip to join. Clients join none.
     pub gossip: Option<NetworkId>,
     pub mdns: bool,
+    /// Whether to relay for the members that ask.
+    pub relay: bool,
+    /// In place of [`REQUEST_RATE`].
+    pub request_rate: Option<NonZeroU32>,
 }
-
-type Dial = future::Shared<BoxFuture<'static, Result<Connection, NetError>>>;
 
 /// What the endpoint and its driver both see.
 pub(super) struct Shared {
@@ -93,15 +89,31 @@ pub(super) struct Shared {
     pub(super) tally: Tally,
     pub(super) listening: watch::Sender<Vec<Multiaddr>>,
     pub(super) discovered: watch::Sender<Vec<Multiaddr>>,
+    pub(super) reach: watch::Sender<Reach>,
     connections: Mutex<HashMap<PeerKey, Connection>>,
-    dials: Mutex<HashMap<Multiaddr, Dial>>,
+    pub(super) dials: Mutex<HashMap<Multiaddr, Dial>>,
 }
 
 impl Shared {
+    /// Makes `connection` the way to its peer, unless a direct one would give way to a relayed one.
     pub(super) fn remember(&self, connection: &Connection) {
         let mut connections = self.connections.lock();
         connections.retain(|_, known| known.is_open());
-        connections.insert(connection.peer, connection.clone());
+        let best = connections
+            .entry(connection.peer)
+            .or_insert(connection.clone());
+        let other = match connection.is_relayed && !best.is_relayed {
+            true => connection.clone(),
+            false => std::mem::replace(best, connection.clone()),
+        };
+        // libp2p would keep the circuit open for good. What is under way on it may finish.
+        if other.is_relayed && !best.is_relayed {
+            let retire = async move {
+                tokio::time::sleep(TRANSFER_DEADLINE).await;
+                other.close();
+            };
+            tokio::spawn(retire);
+        }
     }
 }
 
@@ -109,17 +121,19 @@ impl Shared {
 #[derive(Clone)]
 pub struct Endpoint {
     key: SigningKey,
-    commands: mpsc::Sender<Command>,
-    shared: Arc<Shared>,
+    pub(super) commands: mpsc::Sender<Command>,
+    pub(super) shared: Arc<Shared>,
 }
 
 impl Endpoint {
     /// Starts the swarm under a new peer key, which never leaves memory.
     pub fn start(options: &Options) -> io::Result<Self> {
-        let key = SigningKey::random();
+        let (key, tally) = (SigningKey::random(), Tally::default());
+        let shares = Shares::new(options.request_rate.unwrap_or(REQUEST_RATE), tally.clone());
         let shared = Arc::new(Shared {
-            inbox: Arc::new(Inbox::new()),
-            tally: Tally::default(),
+            inbox: Arc::new(Inbox::new(shares)),
+            tally,
+            reach: watch::Sender::default(),
             listening: watch::Sender::default(),
             discovered: watch::Sender::default(),
             connections: Mutex::default(),
@@ -145,6 +159,27 @@ impl Endpoint {
     /// Starts answering requests and gossip. Only the first call has an effect.
     pub fn serve(&self, service: Arc<dyn Service>) {
         let _ = self.shared.inbox.service.set(service);
+    }
+
+    /// Sets the test for admitted nodes and TTPs, which may reserve relays and are not throttled.
+    /// Only the first call has an effect.
+    pub fn recognise(&self, is_member: impl Fn(PeerKey) -> bool + Send + Sync + 'static) {
+        let _ = self.shared.inbox.shares.is_member.set(Box::new(is_member));
+    }
+
+    /// Waits until `user` has earned one more request, from whichever address.
+    pub async fn pace(&self, user: UserId) {
+        let shares = &self.shared.inbox.shares;
+        shares.pace(&shares.of(Party::User(user))).await;
+    }
+
+    /// Asks a peer that it is connected to for a reservation. [`Self::reach`] shows if it agrees.
+    pub fn reserve(&self, relay: PeerKey) {
+        let _ = self.commands.try_send(Command::Reserve(relay));
+    }
+
+    pub fn reach(&self) -> watch::Receiver<Reach> {
+        self.shared.reach.subscribe()
     }
 
     pub(super) fn tally(&self) -> &Tally {
@@ -182,78 +217,5 @@ impl Endpoint {
             .get(&peer)
             .filter(|known| known.is_open())
             .cloned()
-    }
-
-    /// A connection to whoever is at `address`. Callers share one dial and its result.
-    pub async fn dial(&self, address: &Multiaddr) -> Result<Connection, NetError> {
-        let dial = {
-            let mut dials = self.shared.dials.lock();
-            dials.retain(|_, dial| {
-                dial.peek()
-                    .is_none_or(|done| done.as_ref().is_ok_and(Connection::is_open))
-            });
-            dials
-                .entry(address.clone())
-                .or_insert_with(|| self.start_dial(address.clone()))
-                .clone()
-        };
-        dial.await
-    }
-
-    fn start_dial(&self, address: Multiaddr) -> Dial {
-        let commands = self.commands.clone();
-        let attempt = async move {
-            let (reply, result) = oneshot::channel();
-            commands
-                .send(Command::Dial(address, reply))
-                .await
-                .map_err(|_| NetError::Closed)?;
-            drop(commands);
-            result.await.map_err(|_| NetError::Closed)?
-        };
-        let silent = Err(NetError::Silent(DIAL_DEADLINE));
-        let dial = timeout(DIAL_DEADLINE, attempt)
-            .map(|done| done.unwrap_or(silent))
-            .boxed()
-            .shared();
-        // It runs to its end even if nobody waits, so that a stale result is never handed out.
-        tokio::spawn(dial.clone());
-        dial
-    }
-
-    /// A connection to the holder of `peer`, by the first of `addresses` that reaches it.
-    pub async fn connect(
-        &self,
-        peer: PeerKey,
-        addresses: &[Multiaddr],
-    ) -> Result<Connection, NetError> {
-        if let Some(connection) = self.connected(peer) {
-            return Ok(connection);
-        }
-        let mut waiting: Vec<_> = addresses.iter().collect();
-        waiting.sort_by_key(|address| transport::rank(address));
-        let mut waiting = waiting.into_iter();
-        let (start, mut attempts) = (Instant::now(), FuturesUnordered::new());
-        let (mut failure, mut end) = (None, start + DIAL_DEADLINE);
-        loop {
-            attempts.extend(waiting.next().map(|address| self.dial(address)));
-            let outcome = tokio::select! {
-                outcome = attempts.next() => outcome,
-                () = tokio::time::sleep(STAGGER), if waiting.len() > 0 => continue,
-                () = sleep_until(end), if waiting.len() == 0 => None,
-            };
-            let error = match outcome {
-                Some(Ok(connection)) if connection.peer == peer => return Ok(connection),
-                Some(Ok(_)) => NetError::OtherPeer,
-                Some(Err(error)) => error,
-                None => return Err(failure.unwrap_or(NetError::Silent(DIAL_DEADLINE))),
-            };
-            if error == NetError::Refused {
-                // The host is up and the program probably is not. QUIC hears no refusal, so it
-                // gets a few round trips instead of the whole deadline.
-                end = end.min(Instant::now() + STAGGER + 4 * start.elapsed());
-            }
-            failure.get_or_insert(error);
-        }
     }
 }

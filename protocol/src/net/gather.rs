@@ -158,6 +158,19 @@ impl Gather<'_> {
         (have.len() < self.needed).then(|| (*best, self.columns.clone()))
     }
 
+    /// The fetch that will be late first. While more are under way than other sources could make
+    /// up for, none is: the link is then the likely cause, and asking for more would only load it.
+    fn laggard(&self) -> Option<usize> {
+        let is_waiting = |fetch: &Fetch| matches!(fetch.state, State::Waiting);
+        let is_spare = |source: &&Source| {
+            let mut earlier = self.fetches.iter().filter(|fetch| fetch.source == **source);
+            earlier.all(|f| matches!(f.state, State::Done(_)) && !f.covers(&self.columns))
+        };
+        let waiting = self.fetches.iter().filter(|f| is_waiting(f)).count();
+        let oldest = self.fetches.iter().position(is_waiting);
+        oldest.filter(|_| waiting <= self.sources.iter().filter(is_spare).count())
+    }
+
     fn direct(&self) -> Option<Vec<Bytes>> {
         let part = |(index, blocks): &(usize, Range<u32>)| {
             self.fetches
@@ -235,6 +248,7 @@ impl Session {
             fetches: Vec::new(),
         };
         let (mut pending, mut faults, mut fetched) = (FuturesUnordered::new(), dead.clone(), 0);
+        let mut slowest = std::time::Duration::ZERO;
         loop {
             if let Some(parts) = plan.direct() {
                 return Ok((parts, fetched));
@@ -261,11 +275,8 @@ impl Session {
                     state: State::Waiting,
                 });
             }
-            let waiting = plan
-                .fetches
-                .iter()
-                .position(|fetch| matches!(fetch.state, State::Waiting));
-            let due = waiting.map(|oldest| plan.fetches[oldest].started + self.health.patience());
+            let (waiting, patience) = (plan.laggard(), self.health.patience().max(2 * slowest));
+            let due = waiting.map(|oldest| plan.fetches[oldest].started + patience);
             let (number, outcome) = tokio::select! {
                 biased;
                 done = pending.next() => match done {
@@ -285,6 +296,7 @@ impl Session {
                 Ok(data) => {
                     self.health
                         .delivered(fetch.source.node, fetch.started.elapsed());
+                    slowest = slowest.max(fetch.started.elapsed());
                     fetched += data.len();
                     State::Done(data)
                 }

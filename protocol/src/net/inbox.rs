@@ -1,57 +1,74 @@
 //! The answering side of a connection: inbound streams take turns, within bounded memory.
 
-use std::sync::{Arc, OnceLock};
-
-use libp2p::Stream;
-use tokio::{sync::Semaphore, time::timeout};
-
-use super::{endpoint::Service, frame::Lengths, motion::Motion};
-use crate::{
-    id::PeerKey,
-    limits::{CALL_DEADLINE, MAX_BODY, MAX_HEAD, TRANSFER_DEADLINE},
+use std::{
+    iter,
+    sync::{Arc, OnceLock},
 };
 
-/// The memory for large requests, across all connections.
-const INBOX_BYTES: usize = 48 << 20;
-/// The part of it that one connection can hold.
-const SHARE_BYTES: usize = 2 * (MAX_HEAD + MAX_BODY);
-/// Requests below this size skip that queue, so that uploads cannot hold up heartbeats.
-const SMALL: usize = 16 << 10;
-/// Requests served at once for one connection. The rest wait their turn.
-const SERVED_AT_ONCE: usize = 16;
+use libp2p::{Multiaddr, Stream};
+use parking_lot::Mutex;
+use tokio::{
+    sync::{Semaphore, SemaphorePermit},
+    time::timeout,
+};
+
+use super::{
+    endpoint::Service,
+    frame::Lengths,
+    motion::Motion,
+    share::{Party, Permits, Share, Shares},
+};
+use crate::{
+    id::PeerKey,
+    limits::{CALL_DEADLINE, INBOX_BYTES, SMALL_REQUEST, TRANSFER_DEADLINE},
+};
 
 /// Where inbound streams go. Until a service is set, they are dropped.
 pub(super) struct Inbox {
     pub(super) service: OnceLock<Arc<dyn Service>>,
+    pub(super) shares: Shares,
     memory: Semaphore,
 }
 
 /// What the inbound streams of one connection share.
 pub(super) struct Visitor {
     peer: PeerKey,
-    turns: Semaphore,
-    share: Semaphore,
+    own: Arc<Share>,
+    /// The shares of its address, which it draws on while it is a stranger.
+    common: Vec<Arc<Share>>,
+    _as_peer: Permits,
+    as_stranger: Mutex<Permits>,
     motion: Motion,
 }
 
-impl Visitor {
-    pub(super) fn new(peer: PeerKey) -> Self {
-        let (turns, share) = (Semaphore::new(SERVED_AT_ONCE), Semaphore::new(SHARE_BYTES));
-        Self {
-            peer,
-            turns,
-            share,
-            motion: Motion::new(),
-        }
-    }
-}
-
 impl Inbox {
-    pub(super) fn new() -> Self {
+    pub(super) fn new(shares: Shares) -> Self {
         Self {
             service: OnceLock::new(),
+            shares,
             memory: Semaphore::new(INBOX_BYTES),
         }
+    }
+
+    /// `None` if a limit leaves no room. A connection that this end `wanted` needs none.
+    pub(super) fn admit(&self, peer: PeerKey, from: &Multiaddr, wanted: bool) -> Option<Visitor> {
+        let shares = &self.shares;
+        let (own, common) = (shares.of(Party::Peer(peer)), shares.at(from));
+        let (mut as_peer, mut as_stranger) = (vec![], vec![]);
+        if !wanted {
+            as_peer = shares.admit_peer(&own)?;
+            if !shares.is_member(peer) {
+                as_stranger = shares.admit_stranger(&common)?;
+            }
+        }
+        Some(Visitor {
+            peer,
+            own,
+            common,
+            _as_peer: as_peer,
+            as_stranger: as_stranger.into(),
+            motion: Motion::new(),
+        })
     }
 
     pub(super) async fn serve(
@@ -60,29 +77,42 @@ impl Inbox {
         mut stream: Stream,
     ) -> Option<()> {
         let (service, motion) = (self.service.get()?.clone(), &visitor.motion);
-        let _turn = timeout(TRANSFER_DEADLINE, visitor.turns.acquire())
-            .await
-            .ok()?;
-        let (request, _memory) = match motion.watch(Lengths::read(&mut stream)).await.ok()? {
+        // A node attests on the connection that it opened as a stranger.
+        let is_member = self.shares.is_member(visitor.peer);
+        if is_member {
+            visitor.as_stranger.lock().clear();
+        }
+        let common = if is_member { &[][..] } else { &visitor.common };
+        // The narrowest first, so that a peer at its own limit holds nothing of its neighbours'.
+        let shares: Vec<&Share> = iter::once(&visitor.own)
+            .chain(common)
+            .map(Arc::as_ref)
+            .collect();
+        let streams: Vec<_> = shares.iter().map(|share| &share.streams).collect();
+        let _open = self.shares.take(streams)?;
+        let mut held = Vec::new();
+        for share in &shares {
+            held.push(wait_for(&share.turns, 1).await?);
+            if !is_member {
+                self.shares.pace(share).await;
+            }
+        }
+        let request = match motion.watch(Lengths::read(&mut stream)).await.ok()? {
             Ok(lengths) => {
-                let size = if lengths.total() < SMALL {
-                    0
-                } else {
-                    lengths.total() as u32
-                };
-                let share = timeout(TRANSFER_DEADLINE, visitor.share.acquire_many(size))
-                    .await
-                    .ok()?;
-                let memory = timeout(2 * CALL_DEADLINE, self.memory.acquire_many(size))
-                    .await
-                    .ok()?;
-                let frame = motion
+                if lengths.total() >= SMALL_REQUEST {
+                    let size = lengths.total() as u32;
+                    for share in &shares {
+                        held.push(wait_for(&share.memory, size).await?);
+                    }
+                    let memory = timeout(2 * CALL_DEADLINE, self.memory.acquire_many(size));
+                    held.push(memory.await.ok()?.ok()?);
+                }
+                motion
                     .watch(lengths.read_frame(&mut stream, || motion.moved()))
                     .await
-                    .ok()?;
-                (frame, Some((share, memory)))
+                    .ok()?
             }
-            Err(error) => (Err(error), None),
+            Err(error) => Err(error),
         };
         // The work itself is not cut short: a half-done write would be worse than a late one.
         let response = service.answer(visitor.peer, request).await;
@@ -92,4 +122,9 @@ impl Inbox {
             .ok()?
             .ok()
     }
+}
+
+async fn wait_for(room: &Semaphore, permits: u32) -> Option<SemaphorePermit<'_>> {
+    let waited = timeout(TRANSFER_DEADLINE, room.acquire_many(permits)).await;
+    waited.ok()?.ok()
 }

@@ -3,10 +3,12 @@
 
 mod address;
 pub mod audit;
+mod backoff;
 mod behaviour;
 mod caller;
 mod connection;
 mod counters;
+mod dial;
 mod driver;
 mod endpoint;
 mod frame;
@@ -17,14 +19,18 @@ mod inbox;
 mod leader;
 mod motion;
 mod mux;
+mod reach;
+mod relay;
 mod session;
+mod share;
+mod stack;
 mod tls;
 mod transport;
 
 pub use libp2p::Multiaddr;
 
 pub use self::{
-    address::addresses_at,
+    address::{addresses_at, ip_of, is_relayed},
     caller::{CallError, Caller, Unreachable},
     connection::Connection,
     counters::Counters,
@@ -32,5 +38,7 @@ pub use self::{
     frame::{Frame, FrameError},
     gather::{Faults, Shortfall},
     health::Health,
+    reach::Reach,
+    relay::circuits_through,
     session::{Answer, Session},
 };

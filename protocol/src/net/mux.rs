@@ -18,8 +18,9 @@ use libp2p::core::{
 };
 use yamux::{ConnectionError, Mode, Stream};
 
+use crate::limits::MAX_STREAMS;
+
 const FRAME: usize = 128 << 10;
-const MAX_STREAMS: usize = 512;
 
 #[derive(Clone, Copy)]
 pub(super) struct Yamux;

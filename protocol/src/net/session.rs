@@ -110,12 +110,7 @@ impl Session {
         op: Op,
         body: Bytes,
     ) -> Result<(Reply, Bytes), CallError> {
-        let connection = self
-            .caller
-            .endpoint
-            .connect(peer.key, &peer.advert.addresses)
-            .await?;
-        self.caller.call(&connection, op, body).await
+        self.caller.call_peer(peer, op, body).await
     }
 
     /// Learns the advert of every node that `peer` knows.

@@ -1,14 +1,13 @@
-//! QUIC and TCP, and the mapping between libp2p's identities and ours.
+//! QUIC, TCP and circuits, and the mapping between libp2p's identities and ours.
 
 use std::io;
 
 use libp2p::{
-    Multiaddr, PeerId, Transport,
+    PeerId, Transport,
     core::{muxing::StreamMuxerBox, transport::Boxed, upgrade::Version},
     dns,
     identity::{self, Keypair},
-    multiaddr::Protocol,
-    quic, tcp,
+    quic, relay, tcp,
 };
 
 use super::{mux::Yamux, tls::Tls};
@@ -28,7 +27,15 @@ pub(super) fn peer_key(peer: &PeerId) -> Option<PeerKey> {
     Some(PeerKey::from_bytes(key.try_into_ed25519().ok()?.to_bytes()))
 }
 
-pub(super) fn build(identity: &Keypair) -> io::Result<Boxed<(PeerId, StreamMuxerBox)>> {
+pub(super) fn peer_id(key: PeerKey) -> Option<PeerId> {
+    let key = identity::ed25519::PublicKey::try_from_bytes(key.as_bytes()).ok()?;
+    Some(identity::PublicKey::from(key).to_peer_id())
+}
+
+pub(super) fn build(
+    identity: &Keypair,
+    relayed: relay::client::Transport,
+) -> io::Result<Boxed<(PeerId, StreamMuxerBox)>> {
     let tls = Tls::new(identity)?;
     let mut settings = quic::Config::new(identity);
     settings.handshake_timeout = DIAL_DEADLINE;
@@ -49,17 +56,25 @@ pub(super) fn build(identity: &Keypair) -> io::Result<Boxed<(PeerId, StreamMuxer
         quic.or_transport(tcp).map(|either, _| either.into_inner())
     };
     // A machine with no resolver can still reach plain addresses.
-    Ok(dns::tokio::Transport::system(both()).map_or_else(|_| both().boxed(), Transport::boxed))
+    let direct =
+        dns::tokio::Transport::system(both()).map_or_else(|_| both().boxed(), Transport::boxed);
+    let relayed = relayed
+        .upgrade(Version::V1Lazy)
+        .authenticate(tls)
+        .multiplex(Yamux)
+        .timeout(DIAL_DEADLINE)
+        .map(|(peer, muxer), _| (peer, StreamMuxerBox::new(muxer)));
+    // The resolver takes on any address, so it must be asked last.
+    let either = relayed.or_transport(direct);
+    Ok(either.map(|either, _| either.into_inner()).boxed())
 }
 
-/// The order in which to try addresses. Nearby, TCP moves more for less processor time; far away,
-/// QUIC saves three round trips.
-pub(super) fn rank(address: &Multiaddr) -> u8 {
-    let near = match address.iter().next() {
-        Some(Protocol::Ip4(ip)) => ip.is_loopback() || ip.is_private(),
-        Some(Protocol::Ip6(ip)) => ip.is_loopback() || ip.is_unique_local(),
-        _ => false,
-    };
-    let tcp = address.iter().any(|part| matches!(part, Protocol::Tcp(_)));
-    u8::from(near != tcp)
+/// libp2p wraps errors in several layers, most of which say nothing.
+pub(super) fn root_cause(error: &(dyn std::error::Error + 'static)) -> String {
+    let chain = std::iter::successors(Some(error), |error| error.source());
+    chain
+        .map(ToString::to_string)
+        .filter(|text| !text.trim().is_empty())
+        .last()
+        .unwrap_or_default()
 }

@@ -6,7 +6,7 @@ use shardkeep_protocol::{
     directory::News,
     fact::{Fact, FactBody},
     id::{NodeId, PeerKey, StoreId},
-    limits::{MAX_GOSSIP, MAX_HEAD, MAX_INBOUND, PAGE},
+    limits::{MAX_CONNECTIONS, MAX_GOSSIP, MAX_HEAD, PAGE},
     membership::{Advert, Certificate, Listing, ReadyList, Storage},
     placement::Placement,
     signed::SigningKey,
@@ -21,7 +21,16 @@ fn size(news: News) -> u64 {
 
 fn ready_list(key: &SigningKey, nodes: u64) -> u64 {
     let (mut list, peer, ready) = (ReadyList::default(), PeerKey::random(), true);
-    let members = (0..nodes).map(|_| (NodeId::random(), Listing { peer, ready }));
+    let members = (0..nodes).map(|_| {
+        (
+            NodeId::random(),
+            Listing {
+                peer,
+                place: u32::MAX,
+                ready,
+            },
+        )
+    });
     list.members.extend(members);
     size(News::Ready(key.sign(&list)))
 }
@@ -75,7 +84,7 @@ pub fn print(nodes: u64, vaults: &[Placement]) {
     let [list, adverts, page, facts] = [list, advert * nodes, advert * PAGE as u64 / 4, facts]
         .map(|bytes| ByteSize(bytes).to_string());
     let [gossip, head] = [MAX_GOSSIP, MAX_HEAD].map(|n| ByteSize(n as u64).to_string());
-    let (here, inbound) = (format!("At {nodes} nodes"), MAX_INBOUND.to_string());
+    let (here, inbound) = (format!("At {nodes} nodes"), MAX_CONNECTIONS.to_string());
     table::head(
         "What grows with the swarm",
         &["What", &here, "Limit", "Met at"],

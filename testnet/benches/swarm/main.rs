@@ -4,6 +4,7 @@ mod audit;
 mod ceilings;
 mod clients;
 mod degraded;
+mod distance;
 mod edit;
 mod growth;
 mod latency;
@@ -53,6 +54,8 @@ enum Benchmark {
     Memory(memory::Args),
     /// The bytes and time of each audit method
     Audit(audit::Args),
+    /// Round trips, and how busy a long link is kept (needs root)
+    Distance(distance::Args),
     /// The bytes and time of a one-byte edit of a large file
     Splice(edit::SpliceArgs),
     /// Reading a file that was made by many appends
@@ -82,6 +85,7 @@ fn run(cli: Cli) -> Result<()> {
         Some(Simulate(args)) => simulate::run(args),
         Some(Memory(args)) => on_testnet(6, real, async |net| memory::run(net, args).await),
         Some(Audit(args)) => on_testnet(6, real, async |net| audit::run(net, args).await),
+        Some(Distance(args)) => distance::run(args),
         Some(Splice(args)) => on_testnet(6, real, async |net| edit::splice(net, args).await),
         Some(Appends(args)) => on_testnet(6, real, async |net| edit::appends(net, args).await),
         Some(Stragglers(args)) => {

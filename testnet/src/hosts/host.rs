@@ -100,16 +100,6 @@ impl Host {
             .sum())
     }
 
-    /// The bytes that it has received and sent, with their headers.
-    pub fn traffic(&self) -> Result<(u64, u64)> {
-        let table = self.enter(|| Ok(fs::read_to_string("/proc/thread-self/net/dev")?))?;
-        let (_, row) = table
-            .split_once(&format!("{INTERFACE}:"))
-            .context("the host has no link")?;
-        let column = |index| row.split_whitespace().nth(index)?.parse().ok();
-        column(0).zip(column(8)).context("the link has no counters")
-    }
-
     pub(super) fn ip(&self, words: &str) -> Result<()> {
         self.tool("ip", words)
     }

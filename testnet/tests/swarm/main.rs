@@ -16,6 +16,7 @@ mod growth;
 mod harness;
 mod identity;
 mod interrupted;
+mod limits;
 mod monitoring;
 mod operations;
 mod plans;

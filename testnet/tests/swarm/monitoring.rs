@@ -29,7 +29,7 @@ fn get(machine: &Machine, path: &str) -> (u16, String) {
     (head[9..12].parse().unwrap(), body.to_owned())
 }
 
-fn metric(machine: &Machine, name: &str) -> u64 {
+pub fn metric(machine: &Machine, name: &str) -> u64 {
     let (page, start) = (get(machine, "/metrics").1, format!("shardkeep_{name} "));
     let value = page.lines().find_map(|line| line.strip_prefix(&start));
     let value = value.unwrap_or_else(|| panic!("no {name} in\n{page}"));

@@ -1,0 +1,125 @@
+//! Getting a connection to a peer, by whichever of its addresses works first.
+
+use std::time::Duration;
+
+use futures::{
+    FutureExt, StreamExt,
+    future::{self, BoxFuture},
+    stream::FuturesUnordered,
+};
+use libp2p::{Multiaddr, multiaddr::Protocol};
+use tokio::{
+    sync::oneshot,
+    time::{Instant, sleep_until, timeout},
+};
+
+use super::{
+    Connection, Endpoint, NetError,
+    address::{self, is_relayed},
+    driver::Command,
+    transport::peer_id,
+};
+use crate::{id::PeerKey, limits::DIAL_DEADLINE, membership::Peer};
+
+/// How long one address has before the next is tried beside it.
+const STAGGER: Duration = Duration::from_millis(300);
+
+pub(super) type Dial = future::Shared<BoxFuture<'static, Result<Connection, NetError>>>;
+
+impl Endpoint {
+    /// A connection to whoever is at `address`. Callers share one dial and its result.
+    pub async fn dial(&self, address: &Multiaddr) -> Result<Connection, NetError> {
+        self.dialling(address).await
+    }
+
+    /// Starts on the best address of `peer`, so that a later call need not wait for a handshake.
+    pub fn expect(&self, peer: &Peer) {
+        let mut best = address::in_order(&peer.advert.addresses, 1).into_iter();
+        if let Some(address) = best.find(|address| !is_relayed(address)) {
+            drop(self.dialling(&address));
+        }
+    }
+
+    fn dialling(&self, address: &Multiaddr) -> Dial {
+        let mut dials = self.shared.dials.lock();
+        dials.retain(|_, dial| {
+            dial.peek()
+                .is_none_or(|done| done.as_ref().is_ok_and(Connection::is_open))
+        });
+        dials
+            .entry(address.clone())
+            .or_insert_with(|| self.start_dial(address.clone()))
+            .clone()
+    }
+
+    fn start_dial(&self, address: Multiaddr) -> Dial {
+        let commands = self.commands.clone();
+        let attempt = async move {
+            let (reply, result) = oneshot::channel();
+            commands
+                .send(Command::Dial(address, reply))
+                .await
+                .map_err(|_| NetError::Closed)?;
+            drop(commands);
+            result.await.map_err(|_| NetError::Closed)?
+        };
+        let silent = Err(NetError::Silent(DIAL_DEADLINE));
+        let dial = timeout(DIAL_DEADLINE, attempt)
+            .map(|done| done.unwrap_or(silent))
+            .boxed()
+            .shared();
+        // It runs to its end even if nobody waits, so that a stale result is never handed out.
+        tokio::spawn(dial.clone());
+        dial
+    }
+
+    async fn dial_peer(&self, peer: PeerKey, address: Multiaddr) -> Result<Connection, NetError> {
+        let Some(relay) = address::relay_of(&address) else {
+            return self.dial(&address).await;
+        };
+        // libp2p would dial the relay itself, but drops the circuits asked for meanwhile.
+        self.dial(&relay).await?;
+        let target = peer_id(peer).ok_or(NetError::OtherPeer)?;
+        self.dial(&address.with(Protocol::P2p(target))).await
+    }
+
+    /// A connection to the holder of `peer`, by the first of `addresses` that reaches it.
+    pub async fn connect(
+        &self,
+        peer: PeerKey,
+        addresses: &[Multiaddr],
+    ) -> Result<Connection, NetError> {
+        if let Some(connection) = self.connected(peer) {
+            return Ok(connection);
+        }
+        let mut waiting = address::in_order(addresses, 1).into_iter();
+        let (start, mut attempts) = (Instant::now(), FuturesUnordered::new());
+        let (mut failure, mut end) = (None, start + DIAL_DEADLINE);
+        // The own addresses of a node that has relays work only nearby, so they get no head start.
+        let has_relays = addresses.iter().any(is_relayed);
+        let dial = |address| self.dial_peer(peer, address);
+        if has_relays {
+            attempts.extend(waiting.next().map(dial));
+        }
+        loop {
+            attempts.extend(waiting.next().map(dial));
+            let outcome = tokio::select! {
+                outcome = attempts.next() => outcome,
+                () = tokio::time::sleep(STAGGER), if waiting.len() > 0 => continue,
+                () = sleep_until(end), if waiting.len() == 0 => None,
+            };
+            let error = match outcome {
+                Some(Ok(connection)) if connection.peer == peer => return Ok(connection),
+                Some(Ok(_)) => NetError::OtherPeer,
+                Some(Err(error)) => error,
+                None => return Err(failure.unwrap_or(NetError::Silent(DIAL_DEADLINE))),
+            };
+            if error == NetError::Refused && !has_relays {
+                // The host is up and the program probably is not. QUIC hears no refusal, so it
+                // gets a few round trips instead of the whole deadline.
+                end = end.min(Instant::now() + STAGGER + 4 * start.elapsed());
+            }
+            failure.get_or_insert(error);
+        }
+    }
+}

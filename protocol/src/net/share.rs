@@ -1,0 +1,233 @@
+//! Sharing a node out among its callers. Peer keys cost nothing to make, so whatever a stranger
+//! takes also counts against its address. The figures are in [`crate::limits`].
+
+use std::{
+    collections::HashMap,
+    net::IpAddr,
+    num::NonZeroU32,
+    sync::{Arc, OnceLock},
+    time::Duration,
+};
+
+use libp2p::Multiaddr;
+use parking_lot::Mutex;
+use tokio::{
+    sync::{OwnedSemaphorePermit, Semaphore},
+    time::{Instant, sleep},
+};
+
+use super::{address::ip_of, counters::Tally};
+use crate::{
+    id::{PeerKey, UserId},
+    limits::{
+        Allowance, BURST, MAX_CONNECTIONS, MAX_HANDSHAKES, MAX_STRANGERS, PER_ADDRESS, PER_PEER,
+        PER_SUBNET,
+    },
+};
+
+/// Something that a limit applies to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) enum Party {
+    Peer(PeerKey),
+    Address(IpAddr),
+    /// An IPv6 /64, all of which one machine may have.
+    Subnet(u64),
+    User(UserId),
+}
+
+impl Party {
+    /// Whom to charge for a caller at `address`. Programs on this machine count only as peers.
+    pub(super) fn at(address: &Multiaddr) -> Vec<Self> {
+        match ip_of(address).filter(|ip| !ip.is_loopback()) {
+            Some(ip @ IpAddr::V6(bits)) => {
+                let subnet = (bits.to_bits() >> 64) as u64;
+                vec![Self::Address(ip), Self::Subnet(subnet)]
+            }
+            ip => ip.map(Self::Address).into_iter().collect(),
+        }
+    }
+
+    pub(super) fn allowance(self) -> Allowance {
+        match self {
+            Self::Peer(_) => PER_PEER,
+            Self::Address(_) | Self::User(_) => PER_ADDRESS,
+            Self::Subnet(_) => PER_SUBNET,
+        }
+    }
+}
+
+/// What one party has left.
+pub(super) struct Share {
+    handshakes: Arc<Semaphore>,
+    connections: Arc<Semaphore>,
+    pub(super) streams: Arc<Semaphore>,
+    pub(super) turns: Semaphore,
+    pub(super) memory: Semaphore,
+    /// What one request costs.
+    interval: Duration,
+    /// When all that it has asked will have been earned.
+    even_at: Mutex<Instant>,
+}
+
+impl Share {
+    /// Books a request, and returns how long that must wait.
+    fn book(&self, now: Instant) -> Duration {
+        let mut even_at = self.even_at.lock();
+        *even_at = now.max(*even_at) + self.interval;
+        even_at.saturating_duration_since(now + BURST)
+    }
+}
+
+pub(super) type Permits = Vec<OwnedSemaphorePermit>;
+pub(super) type IsMember = Box<dyn Fn(PeerKey) -> bool + Send + Sync>;
+
+pub(super) struct Shares {
+    pub(super) is_member: OnceLock<IsMember>,
+    /// The requests a second of one peer.
+    rate: NonZeroU32,
+    held: Mutex<HashMap<Party, Arc<Share>>>,
+    handshakes: Arc<Semaphore>,
+    connections: Arc<Semaphore>,
+    strangers: Arc<Semaphore>,
+    tally: Tally,
+}
+
+fn room_for(permits: usize) -> Arc<Semaphore> {
+    Arc::new(Semaphore::new(permits))
+}
+
+impl Shares {
+    pub(super) fn new(rate: NonZeroU32, tally: Tally) -> Self {
+        Self {
+            is_member: OnceLock::new(),
+            rate,
+            held: Mutex::default(),
+            handshakes: room_for(MAX_HANDSHAKES),
+            connections: room_for(MAX_CONNECTIONS),
+            strangers: room_for(MAX_STRANGERS),
+            tally,
+        }
+    }
+
+    /// Whether `peer` is an admitted node or a TTP, and so held to no rate and no address's share.
+    pub(super) fn is_member(&self, peer: PeerKey) -> bool {
+        self.is_member.get().is_some_and(|check| check(peer))
+    }
+
+    pub(super) fn of(&self, party: Party) -> Arc<Share> {
+        let (mut held, now) = (self.held.lock(), Instant::now());
+        if !held.contains_key(&party) {
+            // A debt outlives its connections, or calling again would clear it.
+            held.retain(|_, share| {
+                Arc::strong_count(share) > 1
+                    || Arc::strong_count(&share.handshakes) > 1
+                    || *share.even_at.lock() > now
+            });
+        }
+        let allowance = party.allowance();
+        let share = held.entry(party).or_insert_with(|| {
+            Arc::new(Share {
+                handshakes: room_for(allowance.connections),
+                connections: room_for(allowance.connections),
+                streams: room_for(allowance.streams),
+                turns: Semaphore::new(allowance.served),
+                memory: Semaphore::new(allowance.memory),
+                interval: Duration::from_secs(1) / self.rate.get() / allowance.rate,
+                even_at: now.into(),
+            })
+        });
+        share.clone()
+    }
+
+    pub(super) fn at(&self, address: &Multiaddr) -> Vec<Arc<Share>> {
+        let parties = Party::at(address).into_iter();
+        parties.map(|party| self.of(party)).collect()
+    }
+
+    /// One permit of each, or none at all.
+    pub(super) fn take<'a>(
+        &self,
+        from: impl IntoIterator<Item = &'a Arc<Semaphore>>,
+    ) -> Option<Permits> {
+        let take = |room: &Arc<Semaphore>| room.clone().try_acquire_owned().ok();
+        let permits: Option<_> = from.into_iter().map(take).collect();
+        if permits.is_none() {
+            self.tally.count(|counters| counters.refused += 1);
+        }
+        permits
+    }
+
+    pub(super) fn admit_handshake(&self, from: &Multiaddr) -> Option<Permits> {
+        let shares = self.at(from);
+        let rooms = shares.iter().map(|share| &share.handshakes);
+        self.take(rooms.chain([&self.handshakes]))
+    }
+
+    /// Room for any connection of the peer that has `own`.
+    pub(super) fn admit_peer(&self, own: &Share) -> Option<Permits> {
+        self.take([&own.connections, &self.connections])
+    }
+
+    /// The further room that a stranger's connection takes, from the shares of its address.
+    pub(super) fn admit_stranger(&self, shares: &[Arc<Share>]) -> Option<Permits> {
+        let rooms = shares.iter().map(|share| &share.connections);
+        self.take(rooms.chain([&self.strangers]))
+    }
+
+    /// Waits until `share` has earned one more request. A caller is slowed, and sees no error.
+    pub(super) async fn pace(&self, share: &Share) {
+        let wait = share.book(Instant::now());
+        if !wait.is_zero() {
+            self.tally.count(|counters| counters.throttled += 1);
+            sleep(wait).await;
+        }
+    }
+
+    /// Whether gossip from `peer` is worth checking. It cannot be made to wait, so it is dropped.
+    pub(super) fn admit_gossip(&self, peer: PeerKey) -> bool {
+        if self.is_member(peer) {
+            return true;
+        }
+        let (share, now) = (self.of(Party::Peer(peer)), Instant::now());
+        let in_debt = *share.even_at.lock() > now + BURST;
+        if in_debt {
+            self.tally.count(|counters| counters.throttled += 1);
+        } else {
+            share.book(now);
+        }
+        !in_debt
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn shares() -> Shares {
+        Shares::new(NonZeroU32::new(10).unwrap(), Tally::default())
+    }
+
+    #[test]
+    fn party_gets_a_burst_and_then_its_rate() {
+        let share = shares().of(Party::Peer(PeerKey::default()));
+        let start = Instant::now();
+        let waits: Vec<_> = (0..12).map(|_| share.book(start).as_millis()).collect();
+        assert_eq!(waits, [0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 100, 200]);
+        assert!(share.book(start + 2 * BURST).is_zero());
+    }
+
+    #[test]
+    fn fresh_addresses_of_one_subnet_get_no_more_room_and_loopback_has_no_share() {
+        let shares = shares();
+        let admitted = |address: fn(usize) -> String| {
+            let from = (0..MAX_HANDSHAKES).map(|number| address(number).parse().unwrap());
+            let held: Vec<_> = from.filter_map(|at| shares.admit_handshake(&at)).collect();
+            held.len()
+        };
+        let one_address = admitted(|port| format!("/ip4/192.0.2.1/tcp/{port}"));
+        assert_eq!(one_address, PER_ADDRESS.connections);
+        let one_subnet = admitted(|host| format!("/ip6/2001:db8::{host:x}/tcp/1"));
+        assert_eq!(one_subnet, PER_SUBNET.connections);
+        assert_eq!(admitted(|_| "/ip4/127.0.0.1/tcp/1".into()), MAX_HANDSHAKES);
+    }
+}
