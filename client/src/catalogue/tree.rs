@@ -82,14 +82,23 @@ impl Tree {
     }
 
     async fn load(&self, content: Option<Content>) -> Result<Arc<Page>> {
-        let Some(content) = content else {
-            return Ok(self.root.clone());
-        };
+        match content {
+            Some(content) => self.fetch(content, false).await,
+            None => Ok(self.root.clone()),
+        }
+    }
+
+    /// Only the pages of a look-up are kept on disk. A walk would push them all out.
+    async fn fetch(&self, content: Content, is_lookup: bool) -> Result<Arc<Page>> {
         let name = Digest::from_bytes(blake3::hash(&codec::encode(&content)).into());
         if let Some(page) = self.cache.lock().get(&name) {
             return Ok(page.clone());
         }
-        let page = Arc::new(self.vault.read_object::<Page>(&content).await?);
+        let read = self.vault.read_object::<Page>(&content);
+        let page = Arc::new(match is_lookup {
+            true => self.vault.recent(&content, read).await?,
+            false => read.await?,
+        });
         let mut cache = self.cache.lock();
         if cache.len() >= CACHED_PAGES {
             cache.clear();
@@ -114,7 +123,7 @@ impl Tree {
                     .1
                     .clone(),
             };
-            page = self.load(Some(child)).await?;
+            page = self.fetch(child, true).await?;
         }
         Err(too_deep())
     }

@@ -5,6 +5,7 @@ mod copier;
 mod manifest;
 mod packer;
 mod reader;
+mod recent;
 mod splice;
 mod usage;
 

@@ -86,9 +86,13 @@ impl Reader {
                 break;
             };
             if first.level > 0 {
-                self.vault
-                    .page(&first)
-                    .await?
+                let whole = Extent::from(first.piece.clone());
+                let listed = self
+                    .vault
+                    .recent(&whole, self.vault.listing(&whole))
+                    .await?;
+                listed
+                    .part_for(&first)?
                     .0
                     .into_iter()
                     .rev()
@@ -128,6 +132,18 @@ fn sealed_range(extent: &Extent) -> Result<Range<usize>> {
     }
     let chunks = extent.skip as usize / CHUNK..(end as usize).div_ceil(CHUNK);
     Ok(at + chunks.start * SEALED_CHUNK..at + sealed.min(chunks.end * SEALED_CHUNK))
+}
+
+impl Content {
+    /// The part of this page of a manifest that `extent` stands for.
+    fn part_for(&self, extent: &Extent) -> Result<Content> {
+        let part = self.slice(extent.skip..extent.skip.saturating_add(extent.len));
+        // Falling levels rule out a page that lists itself.
+        if part.size() != extent.len || part.0.iter().any(|inner| inner.level >= extent.level) {
+            return Err(Error::corrupt("a manifest that does not add up"));
+        }
+        Ok(part)
+    }
 }
 
 /// Parts of a stripe, each with its offset.
@@ -199,17 +215,15 @@ impl Vault {
     /// The extents that a paged extent stands for.
     pub(crate) async fn page(&self, extent: &Extent) -> Result<Content> {
         let whole = Extent::from(extent.piece.clone());
-        let bytes = self
-            .read_span(whole.piece.stripe, sealed_range(&whole)?, &[whole])
-            .await?;
-        let listed: Content = codec::decode(&bytes)
-            .map_err(|why| Error::corrupt(format!("an unreadable manifest: {why}")))?;
-        let part = listed.slice(extent.skip..extent.skip.saturating_add(extent.len));
-        // Falling levels rule out a page that lists itself.
-        if part.size() != extent.len || part.0.iter().any(|inner| inner.level >= extent.level) {
-            return Err(Error::corrupt("a manifest that does not add up"));
-        }
-        Ok(part)
+        self.listing(&whole).await?.part_for(extent)
+    }
+
+    /// All that one page of a manifest lists.
+    async fn listing(&self, whole: &Extent) -> Result<Content> {
+        let (span, extents) = (sealed_range(whole)?, std::slice::from_ref(whole));
+        let bytes = self.read_span(whole.piece.stripe, span, extents).await?;
+        codec::decode(&bytes)
+            .map_err(|why| Error::corrupt(format!("an unreadable manifest: {why}")))
     }
 
     /// The level-0 extents of `content`.

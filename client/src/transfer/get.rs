@@ -1,6 +1,7 @@
 //! Reading files and folders back.
 
 use std::{
+    collections::VecDeque,
     fs,
     io::Write,
     ops::Range,
@@ -18,7 +19,7 @@ use tokio::task::block_in_place;
 use super::{Notice, Progress, count, target::Target};
 use crate::{
     Error, Result, Vault,
-    catalogue::{Attributes, Catalogue, Entry, VaultPath},
+    catalogue::{Attributes, Catalogue, Entry, Item, VaultPath, Walk},
     content::Reader,
 };
 
@@ -112,18 +113,9 @@ impl Vault {
             get.queue(&entry);
             get.write(&name, &entry).await?;
         }
-        let mut below = catalogue.walk(path, true);
-        while is_folder && let Some(items) = below.next().await? {
-            items.iter().for_each(|item| get.queue(item.entry()));
-            for item in &items {
-                let place = name.join(item.path.within(path).unwrap_or_default().as_bytes())?;
-                match get.write(&place, item.entry()).await {
-                    Err(Error::File(error)) if !is_fatal(&error) => {
-                        progress.tell(Notice::Failure(error.to_string()))
-                    }
-                    outcome => outcome?,
-                }
-            }
+        if is_folder {
+            get.write_below(catalogue.walk(path, true), path, &name)
+                .await?;
         }
         // Innermost first: filling a folder changes its time, and its mode may shut the way in.
         for (place, attributes) in std::mem::take(&mut get.folders).into_iter().rev() {
@@ -188,6 +180,49 @@ impl Get<'_> {
         count(&self.progress.total, entry.size());
         self.reader
             .push(entry.content().cloned().unwrap_or_default());
+    }
+
+    /// Writes what `below` lists under `folder` to `name`. It lists a batch or two ahead of the one
+    /// being written, so that the reader always has something to fetch.
+    async fn write_below(
+        &mut self,
+        mut below: Walk<'_>,
+        folder: &VaultPath,
+        name: &VaultPath,
+    ) -> Result<()> {
+        let (mut batches, mut has_more) = (VecDeque::new(), true);
+        while has_more || !batches.is_empty() {
+            let due = match has_more && batches.len() < 2 {
+                true => vec![],
+                false => batches.pop_front().unwrap_or_default(),
+            };
+            let (listed, ()) =
+                tokio::try_join!(below.next(), self.write_batch(&due, folder, name))?;
+            has_more = listed.is_some();
+            if let Some(items) = listed {
+                items.iter().for_each(|item| self.queue(item.entry()));
+                batches.push_back(items);
+            }
+        }
+        Ok(())
+    }
+
+    async fn write_batch(
+        &mut self,
+        items: &[Item],
+        folder: &VaultPath,
+        name: &VaultPath,
+    ) -> Result<()> {
+        for item in items {
+            let place = name.join(item.path.within(folder).unwrap_or_default().as_bytes())?;
+            match self.write(&place, item.entry()).await {
+                Err(Error::File(error)) if !is_fatal(&error) => {
+                    self.progress.tell(Notice::Failure(error.to_string()))
+                }
+                outcome => outcome?,
+            }
+        }
+        Ok(())
     }
 
     /// Entries must come in the order in which they were queued. After [`Error::File`], the reader

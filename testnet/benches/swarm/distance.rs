@@ -136,7 +136,7 @@ impl Scene {
             ))
         };
         println!(
-            "cat {what}: {}; with no cache {}",
+            "cat {what}: read before {}; with no cache {}",
             count(false)?,
             count(true)?
         );

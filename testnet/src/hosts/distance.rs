@@ -54,7 +54,10 @@ impl Lan {
 
     /// Both programs run for as long as their standard input is open.
     fn keep(&self, command: &mut Command) -> Result<()> {
-        command.stdin(Stdio::piped()).stdout(Stdio::null());
+        command
+            .stdin(Stdio::piped())
+            .stdout(Stdio::null())
+            .stderr(Stdio::null());
         self.wires.borrow_mut().push(command.spawn()?);
         Ok(())
     }
