@@ -19,7 +19,7 @@ pub const CHUNK: usize = 64 << 10;
 pub const MAX_HEAD: usize = 4 << 20;
 /// The raw part of a frame.
 pub const MAX_BODY: usize = 2 << 20;
-/// One gossiped message. A ready list of 12,000 nodes fits.
+/// One gossiped message. A ready list of 11,000 nodes fits.
 pub const MAX_GOSSIP: usize = 1 << 20;
 /// One log record.
 pub const MAX_RECORD: usize = 3 << 19;

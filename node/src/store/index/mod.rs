@@ -1,4 +1,4 @@
-//! The index's database. This folder and the TTP's journal are all that name redb.
+//! The index's database.
 //!
 //! Only a start after a crash reads the whole file. Otherwise each entry is checked when it is used,
 //! and the scrub checks them all.
