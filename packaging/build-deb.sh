@@ -40,7 +40,7 @@ put -t "$docs/docs" "$root"/docs/*.md
 # The programs are linked statically, so the libraries' terms travel with them.
 {
     cat "$root/LICENSE"
-    printf '\nThe programs include these Rust libraries, under these licences:\n\n'
+    printf '\nThe programs include these Rust libraries, under these licences.\nSee /usr/share/common-licenses/Apache-2.0 for that one.\n\n'
     (cd "$root" && cargo tree --locked --workspace --edges normal,no-proc-macro --prefix none --format '{p}: {l}') |
         sed '/^shardkeep/d; /^$/d; s/ (\*)$//' | sort -u
 } >"$docs/copyright"
@@ -61,5 +61,5 @@ install -t "$tree/DEBIAN" "$here"/debian/{postinst,prerm,postrm}
 (cd "$tree" && find lib usr -type f -print0 | sort -z | xargs -0 md5sum) >"$tree/DEBIAN/md5sums"
 
 package=$programs/shardkeep_${version}_$architecture.deb
-dpkg-deb --root-owner-group -Zzstd --build "$tree" "$package" >&2
+dpkg-deb --root-owner-group -Zgzip -z4 --build "$tree" "$package" >&2
 echo "$package"
