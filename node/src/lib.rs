@@ -1,6 +1,7 @@
 //! The Shardkeep daemon. One program stores shards, and acts as the TTP where it holds a TTP key.
 
 pub mod config;
+pub mod doctor;
 mod membership;
 pub mod monitor;
 mod node;

@@ -11,6 +11,7 @@ use anyhow::{Context, Result};
 use clap::{Parser, Subcommand};
 use shardkeep_node::{
     config::Config,
+    doctor,
     setup::{SAMPLE, Setup},
     tpm::{self, Tpm, TpmConfig},
 };
@@ -62,6 +63,12 @@ enum Command {
     Check,
     /// Print this machine's node id, which is the hash of its TPM's endorsement key
     Id,
+    /// Check the TPM, permissions, disk, clock and network, and say what to mend
+    Doctor {
+        /// Print the findings as JSON
+        #[arg(long)]
+        json: bool,
+    },
     /// Join the swarm and serve until stopped
     Run,
     #[command(flatten)]
@@ -90,6 +97,15 @@ fn dispatch(Cli { config, command }: Cli) -> Result<ExitCode> {
         Command::SampleConfig => write!(out, "{SAMPLE}")?,
         Command::Check => write!(out, "{}", toml::to_string_pretty(&Config::load(&config)?)?)?,
         Command::Id => writeln!(out, "{}", id(&config)?)?,
+        Command::Doctor { json } => {
+            let config = Config::load(&config)?;
+            let report = tokio::runtime::Runtime::new()?.block_on(doctor::examine(&config));
+            match json {
+                true => writeln!(out, "{}", serde_json::to_string(&report)?)?,
+                false => write!(out, "{report}")?,
+            }
+            anyhow::ensure!(report.ok, "some checks failed");
+        }
         Command::Run => return run(Config::load(&config)?),
         Command::Manual(command) => manual::run::<Cli>(command)?,
     }

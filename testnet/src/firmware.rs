@@ -5,10 +5,12 @@
 
 use std::fs::{self, OpenOptions};
 use std::io::{Read, Write};
+use std::net::TcpStream;
 
 use anyhow::{Context, Result, ensure};
 use shardkeep_protocol::attest::{Bank, FIRMWARE_PCRS, Profile, Replay};
 
+use crate::kernel::{Entry, Kernel};
 use crate::swtpm::Swtpm;
 
 const EV_POST_CODE: u32 = 0x01;
@@ -29,6 +31,8 @@ pub struct Firmware {
     pub release: u32,
     /// The banks that it extends. Its profile is for the first.
     pub banks: Vec<Bank>,
+    /// How the kernel measures files, if IMA is on.
+    pub kernel: Option<Kernel>,
 }
 
 impl Default for Firmware {
@@ -36,6 +40,7 @@ impl Default for Firmware {
         Self {
             release: 1,
             banks: vec![Bank::Sha256],
+            kernel: None,
         }
     }
 }
@@ -73,7 +78,19 @@ impl Firmware {
         if tpm.dir().join(TAMPERED).exists() {
             events.push(Event::rootkit());
         }
-        self.record(tpm, &events)
+        self.record(tpm, &events)?;
+        fs::write(tpm.ima_log(), "")?;
+        if let Some(kernel) = &self.kernel {
+            self.load(tpm, &[kernel.aggregate(tpm)?])?;
+            self.load(tpm, &kernel.start_up(self.release))?;
+        }
+        Ok(())
+    }
+
+    /// Has the running kernel measure `entries`.
+    pub fn load(&self, tpm: &Swtpm, entries: &[Entry]) -> Result<()> {
+        let kernel = self.kernel.context("its kernel has no IMA")?;
+        kernel.measure(tpm, &self.banks, entries)
     }
 
     /// Measures an unapproved program: now if `tpm` is running, and on every later boot.
@@ -130,44 +147,12 @@ impl Firmware {
         let mut connection = tpm.connect()?;
         let mut log = OpenOptions::new().append(true).open(tpm.event_log())?;
         for event in events {
-            connection.write_all(&self.extend_command(event))?;
-            let mut header = [0; 10];
-            connection
-                .read_exact(&mut header)
-                .context("the TPM did not answer")?;
-            let [_, _, _, _, _, size, code @ ..] = header;
-            let code = u32::from_be_bytes(code);
-            ensure!(
-                code == 0,
-                "the TPM did not extend PCR {}: error {code:#x}",
-                event.pcr
-            );
-            connection.read_exact(&mut vec![0; usize::from(size).saturating_sub(header.len())])?;
+            extend(&mut connection, event.pcr, &self.banks, |bank| {
+                bank.hash(&[&event.data])
+            })?;
             log.write_all(&self.log_entry(event))?;
         }
         Ok(())
-    }
-
-    /// `TPM2_PCR_Extend`, authorised by the PCR's empty password.
-    fn extend_command(&self, event: &Event) -> Vec<u8> {
-        const WITH_SESSIONS: [u8; 2] = [0x80, 0x02];
-        const PCR_EXTEND: u32 = 0x182;
-        const EMPTY_PASSWORD: [u8; 9] = [0x40, 0, 0, 0x09, 0, 0, 0, 0, 0];
-        let mut body = [PCR_EXTEND, event.pcr.into(), EMPTY_PASSWORD.len() as u32]
-            .map(u32::to_be_bytes)
-            .concat();
-        body.extend(EMPTY_PASSWORD);
-        body.extend((self.banks.len() as u32).to_be_bytes());
-        for bank in &self.banks {
-            body.extend(bank.id().to_be_bytes());
-            body.extend(bank.hash(&[&event.data]));
-        }
-        [
-            &WITH_SESSIONS[..],
-            &(body.len() as u32 + 6).to_be_bytes(),
-            &body,
-        ]
-        .concat()
     }
 
     /// The `TCG_EfiSpecIdEvent`, inside an event of the old SHA-1 format.
@@ -206,4 +191,37 @@ impl Firmware {
         entry.extend(&event.data);
         entry
     }
+}
+
+/// `TPM2_PCR_Extend`, authorised by the PCR's empty password.
+pub(crate) fn extend(
+    tpm: &mut TcpStream,
+    pcr: u8,
+    banks: &[Bank],
+    digest: impl Fn(Bank) -> Vec<u8>,
+) -> Result<()> {
+    const WITH_SESSIONS: [u8; 2] = [0x80, 0x02];
+    const PCR_EXTEND: u32 = 0x182;
+    const EMPTY_PASSWORD: [u8; 9] = [0x40, 0, 0, 0x09, 0, 0, 0, 0, 0];
+    let mut body = [PCR_EXTEND, pcr.into(), EMPTY_PASSWORD.len() as u32]
+        .map(u32::to_be_bytes)
+        .concat();
+    body.extend(EMPTY_PASSWORD);
+    body.extend((banks.len() as u32).to_be_bytes());
+    for &bank in banks {
+        body.extend(bank.id().to_be_bytes());
+        body.extend(digest(bank));
+    }
+    let size = (body.len() as u32 + 6).to_be_bytes();
+    tpm.write_all(&[&WITH_SESSIONS[..], &size, &body].concat())?;
+    let mut header = [0; 10];
+    tpm.read_exact(&mut header)
+        .context("the TPM did not answer")?;
+    let [_, _, _, _, _, size, code @ ..] = header;
+    let code = u32::from_be_bytes(code);
+    ensure!(
+        code == 0,
+        "the TPM did not extend PCR {pcr}: error {code:#x}"
+    );
+    Ok(tpm.read_exact(&mut vec![0; usize::from(size).saturating_sub(header.len())])?)
 }

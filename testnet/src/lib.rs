@@ -4,6 +4,7 @@ pub mod chaos;
 pub mod estate;
 pub mod firmware;
 pub mod hosts;
+pub mod kernel;
 mod machine;
 mod network;
 mod process;

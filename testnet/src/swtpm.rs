@@ -52,11 +52,17 @@ impl Swtpm {
         self.dir.join("event-log")
     }
 
+    /// Where the kernel leaves its IMA log.
+    pub fn ima_log(&self) -> PathBuf {
+        self.dir.join("ima-log")
+    }
+
     /// How a node reaches this TPM. Ask again after each start: the port can change.
     pub fn config(&self) -> Result<TpmConfig> {
         Ok(TpmConfig {
             tcti: format!("swtpm:host=127.0.0.1,port={}", self.port()?),
             event_log: self.event_log(),
+            ima_log: self.ima_log(),
             intermediates: vec![self.dir.join(INTERMEDIATE)],
             ..TpmConfig::default()
         })

@@ -1,12 +1,17 @@
 //! `shardkeep approve`: makes a profile from a refused machine or from files, and orders it.
 
-use std::path::PathBuf;
+use std::{
+    path::PathBuf,
+    time::{Duration, Instant},
+};
 
 use anyhow::{Context, Result, bail};
 use clap::{ArgGroup, Args};
 use serde_json::json;
+use shardkeep::Operator;
 use shardkeep_protocol::{
-    attest::{AllowList, Bank, ImaFault, Inventory, Measurements, Profile},
+    attest::{AllowList, Bank, IMA_PCR, ImaFault, Inventory, Measurements, Profile},
+    id::NodeId,
     text,
     wire::Inspection,
 };
@@ -16,6 +21,9 @@ use super::{
     operator::{Office, pick},
     output,
 };
+
+/// What a slow TPM adds to the pause between a refused node's attempts.
+const NEXT_ATTEMPT: Duration = Duration::from_secs(20);
 
 #[derive(Args)]
 #[command(
@@ -62,7 +70,7 @@ pub async fn run(command: Command, json: bool) -> Result<()> {
     let machine = match &command.node {
         Some(typed) => {
             let node = pick(operator.members().await?, typed)?.id;
-            Some(operator.inspect(node).await?)
+            Some(command.inspect(&operator, node).await?)
         }
         None => None,
     };
@@ -114,6 +122,23 @@ fn line(fault: &ImaFault) -> String {
 }
 
 impl Command {
+    /// A member is asked only for what the profiles need, so the attempt at which it was evicted may
+    /// show too little. Its next one shows everything.
+    async fn inspect(&self, operator: &Operator, node: NodeId) -> Result<Inspection> {
+        let end = Instant::now() + 2 * operator.session().timers().offline + NEXT_ATTEMPT;
+        loop {
+            let machine = operator.inspect(node).await?;
+            let is_enough = machine.refusal.measurements().is_none_or(|shown| {
+                let has = |pcr| shown.pcrs.contains_key(pcr);
+                has(&IMA_PCR) || !self.ima && self.pcrs.iter().all(has)
+            });
+            if is_enough || Instant::now() > end {
+                return Ok(machine);
+            }
+            tokio::time::sleep(Duration::from_millis(250)).await;
+        }
+    }
+
     fn boot(&self, machine: Option<&Inspection>) -> Result<Measurements> {
         if let Some(path) = &self.values {
             let mut banks = read_pcrs(path)?.into_iter();
@@ -160,7 +185,7 @@ fn measured(machine: Option<&Inspection>) -> Result<&Inventory> {
         Some(Ok(inventory)) => Ok(inventory),
         Some(Err(fault)) => bail!("that node's files cannot be approved: {}", line(fault)),
         None => bail!(
-            "the TTP does not hold that node's IMA log; try again after its next attempt, or choose a node that was refused earlier"
+            "the TTP does not hold that node's IMA log; check that the node is running, or choose one that was refused earlier"
         ),
     }
 }

@@ -3,6 +3,7 @@
 
 use std::{
     fs::{self, File, TryLockError},
+    io,
     path::{Path, PathBuf},
 };
 
@@ -23,7 +24,7 @@ pub(super) const STORE_ID: &str = "store-id";
 pub(super) const BALLAST: &str = "ballast";
 const MARK: &str = "shardkeep-node";
 const MARK_TEXT: &str = "Shardkeep data folder, format 1\n";
-const SEALED_KEY: &str = "sealed-key";
+pub const SEALED_KEY: &str = "sealed-key";
 
 pub struct Folder {
     path: PathBuf,
@@ -71,9 +72,11 @@ impl Folder {
                 path: path.to_owned(),
                 _lock: lock,
             }),
-            Err(TryLockError::WouldBlock) => {
-                Err(FileError::invalid(path, "another node is using it"))
-            }
+            Err(TryLockError::WouldBlock) => Err(io::Error::new(
+                io::ErrorKind::ResourceBusy,
+                "another node is using it",
+            ))
+            .at(path),
             Err(TryLockError::Error(error)) => Err(error).at(&mark),
         }
     }

@@ -37,13 +37,13 @@ use tokio::sync::watch;
 
 use self::index::{Index, Key, Read, Table, Writer};
 pub use self::{
-    folder::{Folder, INDEX, SHARDS},
+    folder::{Folder, INDEX, SEALED_KEY, SHARDS},
     index::Bookmark,
     log::{Cursor, Source},
     shard_file::stored_blocks,
     shards::ShardName,
     slots::Lack,
-    space::Room,
+    space::{RESERVED_INODES, Room},
 };
 use crate::config::StorageConfig;
 

@@ -19,7 +19,7 @@ use super::{
 };
 
 const BALLAST_SIZE: u64 = 8 << 20;
-const RESERVED_INODES: u64 = 64;
+pub const RESERVED_INODES: u64 = 64;
 
 pub struct Room {
     pub free: u64,

@@ -54,3 +54,22 @@ pub enum AkKind {
     P256,
     Rsa2048,
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn logs_are_read_where_linux_puts_them_unless_configured() {
+        let config: TpmConfig = toml::from_str("ak = 'rsa2048'").unwrap();
+        let within = |log: &PathBuf| log.strip_prefix("/sys/kernel/security").unwrap().to_owned();
+        assert_eq!(
+            [&config.event_log, &config.ima_log].map(within),
+            [
+                "tpm0/binary_bios_measurements",
+                "ima/binary_runtime_measurements"
+            ]
+            .map(PathBuf::from)
+        );
+    }
+}

@@ -6,6 +6,7 @@ mod chains;
 mod damage;
 mod hardware;
 mod identity;
+mod ima;
 mod logs;
 mod quotes;
 mod rig;
