@@ -15,8 +15,8 @@ use shardkeep_protocol::{
     directory::{Directory, News},
     fact::FactBody,
     founding::TtpKeys,
+    id::VaultId,
     limits::CLOCK_SKEW,
-    membership::Peer,
     net::{CallError, Caller, Endpoint, Multiaddr, Options, Session},
     network::NetworkFile,
     time::Timestamp,
@@ -53,17 +53,15 @@ pub(super) async fn examine(config: &Config, is_running: bool) -> (Vec<Finding>,
     };
     let session = Session::new(caller, directory, Duration::ZERO);
     let (check, asked) = (Check("ttp"), Timestamp::now());
-    let answer = session.ask_ttp(TtpOp::Clock).await;
+    let answer = session.ask_leader(TtpOp::Clock).await;
     let answered = Timestamp::now();
+    findings.push(match answer {
+        Ok((_, TtpReply::Clock(time))) => clock(asked, time, answered),
+        _ => clock_by_certificates(&session.directory(), answered),
+    });
     let profiles = match answer {
-        Ok(TtpReply::Clock(time)) => {
-            findings.push(clock(asked, time, answered));
-            profiles(&session).await
-        }
-        other => {
-            findings.push(clock_by_certificates(&session.directory(), answered));
-            Err(other.err().unwrap_or(CallError::WRONG_REPLY))
-        }
+        Ok(_) => profiles(&session).await,
+        Err(error) => Err(error),
     };
     findings.push(match &profiles {
         Ok(_) => check.ok(format!(
@@ -71,12 +69,12 @@ pub(super) async fn examine(config: &Config, is_running: bool) -> (Vec<Finding>,
             answered.since(asked).as_millis()
         )),
         Err(error) if config.ttp.is_some() && !is_running => check.warn(
-            format!("none answers: {error}"),
+            format!("none leads and answers: {error}"),
             "start this node, which is one",
         ),
         Err(error) => check.fail(
-            format!("none answers: {error}"),
-            "start the TTP, and open its port to this machine",
+            format!("none leads and answers: {error}"),
+            "start a majority of the TTPs, and open their ports to this machine",
         ),
     });
     let swarm = profiles.ok().map(|profiles| Swarm { session, profiles });
@@ -209,24 +207,16 @@ async fn bootstrap(
     (finding, directory)
 }
 
+/// Any TTP tells the time, but only one that leads a majority confirms a look-up. It holds just the
+/// latest fact on each profile.
 async fn profiles(session: &Session) -> Result<Vec<Profile>, CallError> {
-    let ttps: Vec<_> = session.directory().ttps().cloned().collect();
-    let mut outcome = Err(CallError::WRONG_REPLY);
-    for ttp in ttps {
-        outcome = profiles_of(session, &ttp).await;
-        if outcome.is_ok() {
-            break;
-        }
-    }
-    outcome
-}
-
-/// A TTP holds only the latest fact on each profile.
-async fn profiles_of(session: &Session, ttp: &Peer) -> Result<Vec<Profile>, CallError> {
+    let vault = VaultId::default();
+    let (ttp, _) = session.ask_leader(TtpOp::Confirm { vault }).await?;
     let (mut profiles, mut after) = (Vec::new(), 0);
     loop {
-        let (Reply::Facts { news, last }, _) =
-            session.call(ttp, Op::Facts { after }, Bytes::new()).await?
+        let (Reply::Facts { news, last }, _) = session
+            .call(&ttp, Op::Facts { after }, Bytes::new())
+            .await?
         else {
             return Err(CallError::WRONG_REPLY);
         };
@@ -270,8 +260,7 @@ fn clock_by_certificates(directory: &Directory, now: Timestamp) -> Finding {
     let certified = directory
         .nodes()
         .filter_map(|peer| Some(peer.certificate.as_ref()?.issued));
-    let in_office = directory.ttps().filter_map(|peer| Some(peer.office?.1));
-    match certified.chain(in_office).max() {
+    match certified.max() {
         Some(issued) if issued.since(now) > DRIFT => clock(now, issued, now),
         _ => Check("clock").warn(
             "it is not behind the swarm's certificates, but it may be ahead",
