@@ -133,15 +133,12 @@ fn seeds() -> Vec<Vec<u8>> {
     };
     let mut framed = vec![0];
     block_on(frame.write(&mut framed, || {})).unwrap();
-    let (label, mut shard) = (
-        shard_file::Label {
-            vault: vault.id(),
-            slot,
-            proof,
-        },
-        STORED,
-    );
-    let header = shard_file::seal(&Secret::new(STORAGE_KEY), label, &mut shard);
+    let label = shard_file::Label {
+        vault: vault.id(),
+        slot,
+        proof,
+    };
+    let file = shard_file::seal(&Secret::new(STORAGE_KEY), label, STORED.into());
     let outcome = Err(Denial::Rejected("why".into()));
 
     let mut seeds = vec![
@@ -154,7 +151,7 @@ fn seeds() -> Vec<Vec<u8>> {
     seeds.extend([
         tagged(5, &proved),
         tagged(6, &excerpt),
-        [&[7], &header[..], &shard].concat(),
+        [&[7], file.as_slice()].concat(),
     ]);
     seeds
 }
@@ -209,7 +206,7 @@ fn check(input: &[u8]) -> Option<()> {
             shard_file::stored_blocks(&file).ok()?;
             let key = Secret::new(STORAGE_KEY);
             let (_, shard) = shard_file::read(&file, &key, None, |_| true).ok()?;
-            assert_eq!(shard, STORED);
+            assert_eq!(shard[..], STORED);
         }
         _ => {}
     }
