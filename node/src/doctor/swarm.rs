@@ -106,9 +106,14 @@ fn join(config: &Config) -> Result<(NetworkFile, Caller), Finding> {
 /// A stopped node's ports must be free, and a running one's must answer.
 async fn listen(config: &Config, caller: &Caller, is_running: bool) -> Finding {
     let check = Check("listen");
+    // Where IPv6 is off, a node does without the address that means all of it.
+    let has_ipv6 = UdpSocket::bind((Ipv6Addr::LOCALHOST, 0)).is_ok();
+    let all_of_ipv6 = Some(Protocol::Ip6(Ipv6Addr::UNSPECIFIED));
+    let listen = config.listen.iter();
+    let mut listen = listen.filter(|address| has_ipv6 || address.iter().next() != all_of_ipv6);
     if !is_running {
         let taken = |address| Some((address, bind(address).err()?));
-        return match config.listen.iter().find_map(taken) {
+        return match listen.find_map(taken) {
             Some((address, error)) => check.fail(
                 format!("cannot listen on {address}: {error}"),
                 "stop the program that has the port, or change `listen`",
@@ -124,7 +129,7 @@ async fn listen(config: &Config, caller: &Caller, is_running: bool) -> Finding {
         let mut failures = addresses.iter().zip(outcomes);
         failures.find_map(|(address, outcome)| Some(format!("{address}: {}", outcome.err()?)))
     };
-    let own = config.listen.iter().filter_map(dialable).collect();
+    let own = listen.filter_map(dialable).collect();
     match tokio::join!(silent(own), silent(config.advertise.clone())) {
         (Some(why), _) => check.fail(
             format!("the node does not answer at {why}"),
