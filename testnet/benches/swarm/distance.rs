@@ -154,6 +154,9 @@ impl Scene {
             let (start, output) = (Instant::now(), command.output()?);
             let complaint = String::from_utf8_lossy(&output.stderr);
             ensure!(output.status.success(), "{words}: {complaint}");
+            if complaint.contains("not yet to") {
+                println!("{words}: a holder was left out, so the next figure is too high");
+            }
             Ok(start.elapsed())
         })
     }
