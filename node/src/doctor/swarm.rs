@@ -17,7 +17,7 @@ use shardkeep_protocol::{
     founding::TtpKeys,
     id::VaultId,
     limits::CLOCK_SKEW,
-    net::{CallError, Caller, Endpoint, Multiaddr, Options, Session},
+    net::{CallError, Caller, Endpoint, Multiaddr, Options, Session, is_relayed},
     network::NetworkFile,
     time::Timestamp,
     wire::{Op, Reply, TtpOp, TtpReply},
@@ -130,7 +130,10 @@ async fn listen(config: &Config, caller: &Caller, is_running: bool) -> Finding {
         failures.find_map(|(address, outcome)| Some(format!("{address}: {}", outcome.err()?)))
     };
     let own = listen.filter_map(dialable).collect();
-    match tokio::join!(silent(own), silent(config.advertise.clone())) {
+    // `/p2p-circuit` asks for relays, and is no place to dial.
+    let mut advertised = config.advertise.clone();
+    advertised.retain(|address| !is_relayed(address));
+    match tokio::join!(silent(own), silent(advertised)) {
         (Some(why), _) => check.fail(
             format!("the node does not answer at {why}"),
             "restart it if `listen` has changed, and check the firewall",
