@@ -72,7 +72,10 @@ impl Vault {
             let faults = self.collect(&placement, waiting, sends, take).await;
             let slots = filled(group, &receipts);
             if quorum::is_written(code, group, &slots) {
-                self.0.lately.note_stored(placement.epoch, reference);
+                // After a setback, some of the receipts may be old.
+                if first_setback.is_none() {
+                    self.0.lately.note_stored(placement.epoch, reference);
+                }
                 return Ok(());
             }
             let setback = Setback {

@@ -7,7 +7,7 @@ use std::{
 };
 
 use anyhow::Result;
-use parking_lot::Mutex;
+
 use shardkeep_protocol::{id::VaultId, time::Timestamp, wire::Denial};
 
 use crate::{
@@ -23,14 +23,8 @@ const BOOKMARK: Duration = Duration::from_secs(60);
 pub(super) async fn run(node: Arc<Node>, holder: Arc<Holder>) {
     let throttle = Throttle::new(node.config.storage.scrub_rate.0);
     let rest = || (node.session.timers().scrub / 8).min(Duration::from_secs(3600));
-    // A start does not check the index, so its first turn comes soon.
-    let index_due = Mutex::new(Instant::now() + rest());
     let step = || async {
         let period = node.session.timers().scrub;
-        if Instant::now() >= *index_due.lock() {
-            scrub_index(&holder, &throttle).await?;
-            *index_due.lock() = Instant::now() + period;
-        }
         for vault in holder.store.vaults() {
             let suspected = holder.holdings.of(vault).rot_suspected.swap(false, Relaxed);
             let (state, now) = (holder.store.state(vault), Timestamp::now());
@@ -42,13 +36,22 @@ pub(super) async fn run(node: Arc<Node>, holder: Arc<Holder>) {
         }
         Ok(Some(rest()))
     };
-    Worker {
+    let shards = Worker {
         name: "scrub",
         wake: &holder.holdings.scrub,
         patience: Duration::from_secs(60),
-    }
-    .run(step)
-    .await;
+    };
+    // A start does not check the index, so its turn must not wait for that of the shards.
+    let index = Worker {
+        name: "scrub-index",
+        wake: &Default::default(),
+        patience: Duration::from_secs(60),
+    };
+    let index_step = || async {
+        scrub_index(&holder, &throttle).await?;
+        Ok(Some(node.session.timers().scrub))
+    };
+    tokio::join!(shards.run(step), index.run(index_step));
 }
 
 /// Damage stops the node, which rebuilds the index at its next start.

@@ -138,7 +138,12 @@ pub fn read(
     // Blocks that follow the header come in the same read.
     let reach = PREFIX + MAX_HEADER + direct::PAGE + if wanted.start == 0 { wanted.end } else { 0 };
     let size = usize::try_from(file.metadata()?.len()).unwrap_or(usize::MAX);
-    let (mut buffer, mut place) = direct::read(file, 0..reach.min(size), is_bulk)?;
+    let (mut buffer, mut place) =
+        direct::read(file, 0..reach.min(size), is_bulk).or_else(|_| {
+            // A bad sector among the first blocks must not take the others with it.
+            let (start, place) = direct::read(file, 0..PREFIX, false)?;
+            direct::read(file, 0..Layout::of(&start[place])?.header.end, false)
+        })?;
 
     let layout = Layout::of(&buffer[place.clone()])?;
     let key = file_key(storage_key, &layout.salt);

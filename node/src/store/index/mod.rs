@@ -200,7 +200,7 @@ mod tests {
         let index = Index::open(&path, id).unwrap().unwrap();
         let later_format = |writer: &Writer| {
             let mut meta = writer.0.open_table(Table::Meta.definition()).unwrap();
-            let value = tables::summed(&[], vec![200]);
+            let value = tables::summed(Table::Meta, &[], vec![200]);
             meta.insert(&[][..], &value[..]).map(drop).map_err(failed)
         };
         index.write(later_format).unwrap();
@@ -268,6 +268,34 @@ mod tests {
         let read = store.index.read(|r| r.get::<String>(Table::Records, &key));
         assert!(matches!(read, Err(StoreError::Index(_))));
         assert!(matches!(scrub(&store), Err(StoreError::Index(_))));
+    }
+
+    #[test]
+    fn entry_with_a_damaged_key_does_not_pass_for_absent() {
+        const NAME: &[u8] = b"a key that is about to rot";
+        let root = tempfile::tempdir().unwrap();
+        let (root, path) = (root.path(), root.path().join(INDEX));
+        let store = || Store::open(root, Secret::random(), &Default::default()).unwrap();
+        let key = Key::default().and(NAME);
+        (store().index.write(|w| w.put(Table::Access, &key, &()))).unwrap();
+        let sound = fs::read(&path).unwrap();
+        let at = sound.windows(NAME.len()).position(|w| w == NAME).unwrap();
+        for first in [b'A', b'z'] {
+            let mut bytes = sound.clone();
+            bytes[at] = first;
+            fs::write(&path, bytes).unwrap();
+            let index = &store().index;
+            let outcomes = [
+                index.read(|r| r.contains(Table::Access, &key).map(drop)),
+                index.read(|r| r.get::<()>(Table::Access, &key).map(drop)),
+                index.read(|r| r.entries::<()>(Table::Access, &key, None, 9).map(drop)),
+            ];
+            assert!(
+                outcomes
+                    .iter()
+                    .all(|o| matches!(o, Err(StoreError::Index(_))))
+            );
+        }
     }
 
     #[test]

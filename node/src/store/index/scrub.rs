@@ -6,9 +6,9 @@ use redb::ReadableTable;
 
 use super::{
     failed,
-    tables::{Read, Reader, Table, sound},
+    tables::{Read, Reader, Table, out_of_place, sound},
 };
-use crate::store::{Result, Store, StoreError};
+use crate::store::{Result, Store};
 
 /// What one step reads. Its transaction keeps pages from being used again, so it is short.
 const STEP: usize = 256 << 10;
@@ -36,10 +36,10 @@ fn step(reader: &Reader, table: Table, from: &Bookmark) -> Result<(usize, Bookma
     for entry in range.map_err(failed)? {
         let (key, stored) = entry.map_err(failed)?;
         let key = key.value();
-        size += key.len() + sound(key, stored.value())?.len();
+        size += key.len() + sound(table, key, stored.value())?.len();
         // The pages above the entries have no checksum of ours, so they are tried instead.
         if after.as_deref() >= Some(key) || entries.get(key).map_err(failed)?.is_none() {
-            return Err(StoreError::Index("an entry is out of place".into()));
+            return Err(out_of_place());
         }
         after = Some(key.to_vec());
         if size >= STEP {

@@ -1,9 +1,9 @@
 //! Ordered tables of plain bytes. Each value ends in a checksum over its entry, because redb checks
 //! its own only in a walk of the whole file.
 
-use std::ops::Bound;
+use std::{cmp::Ordering, ops::Bound};
 
-use redb::{ReadableTable, TableDefinition};
+use redb::{ReadableTable, TableDefinition, TableHandle};
 use serde::{Serialize, de::DeserializeOwned};
 use shardkeep_protocol::{
     codec,
@@ -104,22 +104,50 @@ impl Key {
     }
 }
 
-fn checksum(key: &[u8], value: &[u8]) -> [u8; CHECKSUM] {
-    let hash = id::hash("shardkeep 1 index entry", &[key, value]);
+fn checksum(table: Table, key: &[u8], value: &[u8]) -> [u8; CHECKSUM] {
+    let definition = table.definition();
+    let parts = [definition.name().as_bytes(), key, value];
+    let hash = id::hash("shardkeep 1 index entry", &parts);
     std::array::from_fn(|index| hash[index])
 }
 
-pub(super) fn summed(key: &[u8], mut value: Vec<u8>) -> Vec<u8> {
-    value.extend(checksum(key, &value));
+pub(super) fn summed(table: Table, key: &[u8], mut value: Vec<u8>) -> Vec<u8> {
+    value.extend(checksum(table, key, &value));
     value
 }
 
 /// The value in `stored`, if the entry is as it was written.
-pub(super) fn sound<'a>(key: &[u8], stored: &'a [u8]) -> Result<&'a [u8]> {
+pub(super) fn sound<'a>(table: Table, key: &[u8], stored: &'a [u8]) -> Result<&'a [u8]> {
     match stored.split_last_chunk() {
-        Some((value, sum)) if *sum == checksum(key, value) => Ok(value),
+        Some((value, sum)) if *sum == checksum(table, key, value) => Ok(value),
         _ => Err(StoreError::Index("an entry fails its checksum".into())),
     }
+}
+
+pub(super) fn out_of_place() -> StoreError {
+    StoreError::Index("an entry is out of place".into())
+}
+
+/// Checks the entries on both sides of where a search for `key` ends. A damaged key would
+/// otherwise make an entry seem absent, and nodes erase shards and serve users on such a finding.
+fn check_around(
+    table: Table,
+    entries: &impl ReadableTable<&'static [u8], &'static [u8]>,
+    key: &[u8],
+    is_absent: bool,
+) -> Result<()> {
+    let before = entries.range(..key).map_err(failed)?.next_back();
+    let after = entries.range(key..).map_err(failed)?.next();
+    for (entry, side) in [(before, Ordering::Less), (after, Ordering::Greater)] {
+        if let Some((found, stored)) = entry.transpose().map_err(failed)? {
+            sound(table, found.value(), stored.value())?;
+            let order = found.value().cmp(key);
+            if order != side && (is_absent || order.is_ne() || side.is_lt()) {
+                return Err(out_of_place());
+            }
+        }
+    }
+    Ok(())
 }
 
 /// Reading, in either kind of transaction.
@@ -127,19 +155,19 @@ pub trait Read {
     fn table(&self, table: Table) -> Result<impl ReadableTable<&'static [u8], &'static [u8]>>;
 
     fn get<T: DeserializeOwned>(&self, table: Table, key: &Key) -> Result<Option<T>> {
-        let table = self.table(table)?;
-        let found = table.get(&key.0[..]).map_err(failed)?;
-        found
-            .map(|stored| Ok(codec::decode(sound(&key.0, stored.value())?)?))
-            .transpose()
+        let entries = self.table(table)?;
+        match entries.get(&key.0[..]).map_err(failed)? {
+            Some(stored) => Ok(Some(codec::decode(sound(table, &key.0, stored.value())?)?)),
+            None => check_around(table, &entries, &key.0, true).map(|()| None),
+        }
     }
 
     fn contains(&self, table: Table, key: &Key) -> Result<bool> {
-        Ok(self
-            .table(table)?
-            .get(&key.0[..])
-            .map_err(failed)?
-            .is_some())
+        let entries = self.table(table)?;
+        match entries.get(&key.0[..]).map_err(failed)? {
+            Some(_) => Ok(true),
+            None => check_around(table, &entries, &key.0, true).map(|()| false),
+        }
     }
 
     /// Up to `limit` entries under `prefix`, each with the rest of its key. With `after`, those
@@ -152,20 +180,21 @@ pub trait Read {
         limit: usize,
     ) -> Result<Vec<(Vec<u8>, T)>> {
         let start = prefix.clone().and(after.unwrap_or_default()).0;
+        let (entries, mut found) = (self.table(table)?, Vec::new());
+        check_around(table, &entries, &start, false)?;
         let start = if after.is_some() {
             Bound::Excluded(&start[..])
         } else {
             Bound::Included(&start[..])
         };
-        let (table, mut found) = (self.table(table)?, Vec::new());
-        for entry in table
+        for entry in entries
             .range((start, Bound::<&[u8]>::Unbounded))
             .map_err(failed)?
             .take(limit)
         {
             let (key, stored) = entry.map_err(failed)?;
             // First, so that a damaged key cannot pass for the end of the range.
-            let value = sound(key.value(), stored.value())?;
+            let value = sound(table, key.value(), stored.value())?;
             let Some(rest) = key.value().strip_prefix(&prefix.0[..]) else {
                 break;
             };
@@ -193,9 +222,9 @@ impl Read for Writer {
 
 impl Writer {
     pub fn put<T: Serialize>(&self, table: Table, key: &Key, value: &T) -> Result<()> {
-        let mut table = self.0.open_table(table.definition()).map_err(failed)?;
-        table
-            .insert(&key.0[..], &summed(&key.0, codec::encode(value))[..])
+        let mut entries = self.0.open_table(table.definition()).map_err(failed)?;
+        entries
+            .insert(&key.0[..], &summed(table, &key.0, codec::encode(value))[..])
             .map(drop)
             .map_err(failed)
     }
