@@ -124,8 +124,9 @@ pub async fn run(config: Config) -> Result<()> {
     monitor.watch(&node);
 
     tokio::select! {
-    outcome = work(&node, tpm) => outcome,
+        outcome = work(&node, tpm) => outcome,
         error = be_ttp(&node) => Err(error),
+        () = node.session.caller.endpoint.stopped() => anyhow::bail!("the network has stopped"),
     }
 }
 

@@ -70,6 +70,8 @@ pub const MAX_STREAMS: usize = 512;
 pub const OPEN_AT_ONCE: usize = 64;
 /// The memory for large requests, across all connections.
 pub const INBOX_BYTES: usize = 48 << 20;
+/// Members have this much more to themselves, so that strangers cannot hold up their attestations.
+pub const MEMBERS_INBOX_BYTES: usize = 2 * (MAX_HEAD + MAX_BODY);
 /// Requests below this size need none of it, so that uploads cannot hold up heartbeats.
 pub const SMALL_REQUEST: usize = 16 << 10;
 /// The requests a second of one peer, by default. That is 2 GiB of shards, or under half a core
@@ -83,7 +85,7 @@ pub const BURST: Duration = Duration::from_secs(1);
 pub struct Allowance {
     /// More are refused.
     pub connections: usize,
-    /// Open requests. More are refused.
+    /// Open requests, for each of which the transport may buffer a window. More are refused.
     pub streams: usize,
     /// Those being worked on, each of which may hold a shard in memory. The rest wait.
     pub served: usize,
@@ -105,7 +107,7 @@ pub const PER_PEER: Allowance = Allowance {
 /// others. One user has the same rate, from all addresses together.
 pub const PER_ADDRESS: Allowance = Allowance {
     connections: 128,
-    streams: 1024,
+    streams: 256,
     served: 32,
     memory: INBOX_BYTES / 2,
     rate: 2,
@@ -113,7 +115,7 @@ pub const PER_ADDRESS: Allowance = Allowance {
 /// One IPv6 /64. It is wider, so that one greedy machine does not shut out its LAN.
 pub const PER_SUBNET: Allowance = Allowance {
     connections: 256,
-    streams: 2048,
+    streams: 512,
     served: 40,
     memory: INBOX_BYTES / 4 * 3,
     rate: 4,
@@ -125,6 +127,8 @@ pub const MAX_RESERVATIONS: usize = 64;
 pub const RESERVATION_TIME: Duration = Duration::from_secs(10 * 60);
 /// The circuits through one relay. Each takes two streams, and 16 KiB beyond their windows.
 pub const MAX_CIRCUITS: usize = 384;
+/// Those of one address. It is well below what their far end allows the relay's address in all.
+pub const CIRCUITS_OF_ADDRESS: usize = 32;
 /// A circuit carries shards wherever holes cannot be punched, so libp2p's two minutes and 128 KiB
 /// are far too little. At either limit it is cut, and the caller opens another.
 pub const CIRCUIT_TIME: Duration = Duration::from_secs(6 * 3600);

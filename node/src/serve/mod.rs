@@ -59,6 +59,8 @@ pub struct Server {
     outbox: Arc<Semaphore>,
     rations: parking_lot::Mutex<ration::Rations>,
     long_replies: Arc<Semaphore>,
+    /// Members have their own, so that strangers cannot keep them from facts and logs.
+    members_replies: Arc<Semaphore>,
 }
 
 impl Server {
@@ -68,6 +70,7 @@ impl Server {
             outbox: Arc::new(Semaphore::new(OUTBOX_BYTES)),
             rations: Default::default(),
             long_replies: Arc::new(Semaphore::new(LONG_REPLY_BYTES)),
+            members_replies: Arc::new(Semaphore::new(LONG_REPLY_BYTES / 2)),
         }
     }
 
@@ -191,11 +194,14 @@ impl Service for Server {
             } else {
                 data.len().min(LONG_REPLY_BYTES)
             };
-            match self
-                .long_replies
-                .clone()
-                .try_acquire_many_owned(size as u32)
-            {
+            let take = |room: &Arc<Semaphore>| room.clone().try_acquire_many_owned(size as u32);
+            let taken = take(&self.long_replies).or_else(|full| {
+                match self.node.session.caller.endpoint.is_member(from) {
+                    true => take(&self.members_replies),
+                    false => Err(full),
+                }
+            });
+            match taken {
                 Ok(_memory) => Frame {
                     head: Bytes::from_owner(Outgoing { data, _memory }),
                     body,

@@ -42,7 +42,8 @@ pub struct Setup {
     /// For a TTP: trust these TPMs, one output of `shardkeep-node id` a line
     #[arg(long, value_name = "FILE")]
     pinned: Option<PathBuf>,
-    /// For a TTP: trust the TPMs of the vendors whose CA certificates are kept in this folder
+    /// For a TTP: trust the TPMs of the vendors whose CA certificates are kept in this folder,
+    /// which must be outside /root and /home for the packaged unit
     #[arg(long, value_name = "DIR")]
     vendor_roots: Option<PathBuf>,
     /// Where the shards go, if not to /var/lib/shardkeep

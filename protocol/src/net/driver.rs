@@ -169,7 +169,7 @@ impl Driver {
             SwarmEvent::ExpiredListenAddr { address, .. } => {
                 // TCP would take minutes to notice that a connection has lost its address.
                 if !is_link_local(&address) && !is_relayed(&address) {
-                    for id in self.links.in_doubt(&self.own_ips()) {
+                    for id in self.links.in_doubt(ip_of(&address), &self.own_ips()) {
                         self.swarm.close_connection(id);
                     }
                 }
@@ -217,7 +217,9 @@ impl Driver {
                 message,
             }) => {
                 let inbox = &self.shared.inbox;
-                let is_welcome = peer_key(&from).is_some_and(|key| inbox.shares.admit_gossip(key));
+                let (address, size) = (self.links.address_of(from), message.data.len());
+                let is_welcome = peer_key(&from)
+                    .is_some_and(|key| inbox.shares.admit_gossip(key, address, size));
                 let service = inbox.service.get().filter(|_| is_welcome);
                 let verdict = service.map_or(Verdict::Old, |service| service.heard(&message.data));
                 if let Some(gossip) = self.swarm.behaviour_mut().gossip.as_mut() {

@@ -148,6 +148,16 @@ impl Endpoint {
         })
     }
 
+    /// Returns if the swarm has ended, which only a panic can bring about.
+    pub async fn stopped(&self) {
+        self.commands.closed().await;
+    }
+
+    /// Whether `peer` is one of those that [`Self::recognise`] was told of.
+    pub fn is_member(&self, peer: PeerKey) -> bool {
+        self.shared.inbox.shares.is_member(peer)
+    }
+
     pub fn key(&self) -> &SigningKey {
         &self.key
     }

@@ -16,13 +16,16 @@ use crate::{id::NetworkId, limits::MAX_GOSSIP};
 
 pub(super) type Behaviour = gossipsub::Behaviour<Meter>;
 
-/// Changes nothing. It is the one hook that sees duplicates too.
-pub(super) struct Meter(Tally);
+/// The one hook that sees duplicates too, and messages on other topics before they are cached.
+pub(super) struct Meter(Tally, TopicHash);
 
 impl DataTransform for Meter {
     fn inbound_transform(&self, raw: RawMessage) -> io::Result<Message> {
         self.0
             .count(|counters| counters.gossip_bytes_in += raw.data.len() as u64);
+        if raw.topic != self.1 {
+            return Err(io::Error::other("it is on another topic"));
+        }
         Ok(Message {
             source: raw.source,
             data: raw.data,
@@ -45,9 +48,10 @@ pub(super) fn join(network: NetworkId, tally: Tally) -> io::Result<Behaviour> {
         .build()
         .map_err(io::Error::other)?;
     let anonymous = gossipsub::MessageAuthenticity::Anonymous;
-    let mut gossip =
-        Behaviour::new_with_transform(anonymous, config, Meter(tally)).map_err(io::Error::other)?;
     let topic = IdentTopic::new(format!("shardkeep/1/{network}"));
+    let mut gossip = Behaviour::new_with_transform(anonymous, config, Meter(tally, topic.hash()))
+        .map_err(io::Error::other)?;
+
     gossip.subscribe(&topic).map_err(io::Error::other)?;
     Ok(gossip)
 }

@@ -20,7 +20,7 @@ use super::{
 };
 use crate::{
     id::PeerKey,
-    limits::{CALL_DEADLINE, INBOX_BYTES, SMALL_REQUEST, TRANSFER_DEADLINE},
+    limits::{CALL_DEADLINE, INBOX_BYTES, MEMBERS_INBOX_BYTES, SMALL_REQUEST, TRANSFER_DEADLINE},
 };
 
 /// Where inbound streams go. Until a service is set, they are dropped.
@@ -28,6 +28,7 @@ pub(super) struct Inbox {
     pub(super) service: OnceLock<Arc<dyn Service>>,
     pub(super) shares: Shares,
     memory: Semaphore,
+    members_memory: Semaphore,
 }
 
 /// What the inbound streams of one connection share.
@@ -47,6 +48,7 @@ impl Inbox {
             service: OnceLock::new(),
             shares,
             memory: Semaphore::new(INBOX_BYTES),
+            members_memory: Semaphore::new(MEMBERS_INBOX_BYTES),
         }
     }
 
@@ -104,7 +106,12 @@ impl Inbox {
                     for share in &shares {
                         held.push(wait_for(&share.memory, size).await?);
                     }
-                    let memory = timeout(2 * CALL_DEADLINE, self.memory.acquire_many(size));
+                    let memory = if is_member {
+                        &self.members_memory
+                    } else {
+                        &self.memory
+                    };
+                    let memory = timeout(2 * CALL_DEADLINE, memory.acquire_many(size));
                     held.push(memory.await.ok()?.ok()?);
                 }
                 motion

@@ -74,9 +74,21 @@ impl Links {
         best.map(ConnectedPoint::get_remote_address)
     }
 
-    /// The connections that are not known to run from one of the `own` addresses.
-    pub(super) fn in_doubt(&self, own: &BTreeSet<IpAddr>) -> Vec<ConnectionId> {
-        let doubtful = |(_, link): &(_, &Link)| !link.seen_as.is_some_and(|ip| own.contains(&ip));
+    /// The connections that may have run from `lost`, and not from one of the `own` addresses.
+    pub(super) fn in_doubt(
+        &self,
+        lost: Option<IpAddr>,
+        own: &BTreeSet<IpAddr>,
+    ) -> Vec<ConnectionId> {
+        let doubtful = |(_, link): &(_, &Link)| {
+            let local = match &link.end {
+                ConnectedPoint::Listener { local_addr, .. } => ip_of(local_addr),
+                ConnectedPoint::Dialer { .. } => None,
+            };
+            let families = ip_of(link.end.get_remote_address()).zip(lost);
+            families.is_none_or(|(far, lost)| far.is_ipv6() == lost.is_ipv6())
+                && !local.iter().chain(&link.seen_as).any(|ip| own.contains(ip))
+        };
         self.open
             .iter()
             .filter(doubtful)

@@ -13,7 +13,10 @@ use super::{
     transport::peer_key,
 };
 use crate::{
-    limits::{CIRCUIT_BYTES, CIRCUIT_TIME, MAX_CIRCUITS, MAX_RESERVATIONS, RESERVATION_TIME},
+    limits::{
+        CIRCUIT_BYTES, CIRCUIT_TIME, CIRCUITS_OF_ADDRESS, MAX_CIRCUITS, MAX_RESERVATIONS,
+        RESERVATION_TIME,
+    },
     membership::Peer,
 };
 
@@ -36,12 +39,11 @@ impl Carried {
         }
     }
 
-    /// An address may have as many circuits as connections.
     fn has_room(&self, from: &Multiaddr) -> bool {
         let open = self.0.lock();
         Party::at(from).into_iter().all(|party| {
             let taken = open.iter().filter(|(_, parties)| parties.contains(&party));
-            taken.count() < party.allowance().connections
+            taken.count() < CIRCUITS_OF_ADDRESS
         })
     }
 }

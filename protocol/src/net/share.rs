@@ -3,7 +3,7 @@
 
 use std::{
     collections::HashMap,
-    net::IpAddr,
+    net::{IpAddr, Ipv4Addr},
     num::NonZeroU32,
     sync::{Arc, OnceLock},
     time::Duration,
@@ -21,7 +21,7 @@ use crate::{
     id::{PeerKey, UserId},
     limits::{
         Allowance, BURST, MAX_CONNECTIONS, MAX_HANDSHAKES, MAX_STRANGERS, PER_ADDRESS, PER_PEER,
-        PER_SUBNET,
+        PER_SUBNET, SMALL_REQUEST,
     },
 };
 
@@ -38,16 +38,18 @@ pub(super) enum Party {
 impl Party {
     /// Whom to charge for a caller at `address`. Programs on this machine count only as peers.
     pub(super) fn at(address: &Multiaddr) -> Vec<Self> {
-        match ip_of(address).filter(|ip| !ip.is_loopback()) {
+        match ip_of(address) {
+            Some(ip) if ip.is_loopback() => vec![],
             Some(ip @ IpAddr::V6(bits)) => {
                 let subnet = (bits.to_bits() >> 64) as u64;
                 vec![Self::Address(ip), Self::Subnet(subnet)]
             }
-            ip => ip.map(Self::Address).into_iter().collect(),
+            // Names cost nothing either, so all that go by one share an address.
+            ip => vec![Self::Address(ip.unwrap_or(Ipv4Addr::UNSPECIFIED.into()))],
         }
     }
 
-    pub(super) fn allowance(self) -> Allowance {
+    fn allowance(self) -> Allowance {
         match self {
             Self::Peer(_) => PER_PEER,
             Self::Address(_) | Self::User(_) => PER_ADDRESS,
@@ -184,16 +186,26 @@ impl Shares {
     }
 
     /// Whether gossip from `peer` is worth checking. It cannot be made to wait, so it is dropped.
-    pub(super) fn admit_gossip(&self, peer: PeerKey) -> bool {
+    /// A node that has just been admitted has only small news, such as its advert.
+    pub(super) fn admit_gossip(
+        &self,
+        peer: PeerKey,
+        from: Option<&Multiaddr>,
+        size: usize,
+    ) -> bool {
         if self.is_member(peer) {
             return true;
         }
-        let (share, now) = (self.of(Party::Peer(peer)), Instant::now());
-        let in_debt = *share.even_at.lock() > now + BURST;
+        let (mut shares, now) = (from.map_or(vec![], |from| self.at(from)), Instant::now());
+        shares.push(self.of(Party::Peer(peer)));
+        let in_debt = size >= SMALL_REQUEST
+            || shares
+                .iter()
+                .any(|share| *share.even_at.lock() > now + BURST);
         if in_debt {
             self.tally.count(|counters| counters.throttled += 1);
         } else {
-            share.book(now);
+            shares.iter().for_each(|share| _ = share.book(now));
         }
         !in_debt
     }
@@ -226,6 +238,8 @@ mod tests {
         };
         let one_address = admitted(|port| format!("/ip4/192.0.2.1/tcp/{port}"));
         assert_eq!(one_address, PER_ADDRESS.connections);
+        let by_name = admitted(|name| format!("/dns4/{name}.example.org/tcp/1"));
+        assert_eq!(by_name, PER_ADDRESS.connections);
         let one_subnet = admitted(|host| format!("/ip6/2001:db8::{host:x}/tcp/1"));
         assert_eq!(one_subnet, PER_SUBNET.connections);
         assert_eq!(admitted(|_| "/ip4/127.0.0.1/tcp/1".into()), MAX_HANDSHAKES);
