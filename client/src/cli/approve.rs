@@ -1,19 +1,20 @@
 //! `shardkeep approve`: makes a profile from a refused machine or from files, and orders it.
 
 use std::{
+    collections::BTreeSet,
     path::PathBuf,
     time::{Duration, Instant},
 };
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use clap::{ArgGroup, Args};
 use serde_json::json;
 use shardkeep::Operator;
 use shardkeep_protocol::{
-    attest::{AllowList, Bank, IMA_PCR, ImaFault, Inventory, Measurements, Profile},
+    attest::{AllowList, Bank, FIRMWARE_PCRS, IMA_PCR, ImaFault, Inventory, Measurements, Profile},
     id::NodeId,
     text,
-    wire::Inspection,
+    wire::{Inspection, ProfileReport},
 };
 
 use super::{
@@ -30,7 +31,7 @@ const NEXT_ATTEMPT: Duration = Duration::from_secs(20);
     group = ArgGroup::new("files").multiple(true),
     after_help = "Examples:
   shardkeep approve 3fa9c1d2 --name debian-13 --operator mynet
-  shardkeep approve 3fa9c1d2 --name debian-13-ima --ima --allow-list image.sha256 --operator mynet"
+  shardkeep approve 3fa9c1d2 --name debian-13-ima --pcrs 0,1,2,3,4,5,6,7,8,9 --ima --allow-list image.sha256 --operator mynet"
 )]
 pub struct Command {
     /// The node's id, or the start of it
@@ -42,9 +43,12 @@ pub struct Command {
     /// A name for the profile
     #[arg(long)]
     name: String,
-    /// The PCRs that the profile fixes
-    #[arg(long, value_delimiter = ',', default_value = "0,1,2,3,4,5,6,7")]
+    /// The PCRs that the profile fixes; by default 0 to 7, and any that the profile before it fixes
+    #[arg(long, value_delimiter = ',')]
     pcrs: Vec<u8>,
+    /// Refuse unless the node still shows this fingerprint, from `shardkeep inspect`
+    #[arg(long, value_name = "FINGERPRINT", conflicts_with = "values")]
+    expect: Option<String>,
     /// Check IMA, and allow the files that the node's kernel has measured
     #[arg(long, group = "files", conflicts_with = "values")]
     ima: bool,
@@ -57,7 +61,7 @@ pub struct Command {
     /// Accept IMA violations, each of which hides what one file held
     #[arg(long, requires = "files")]
     allow_violations: bool,
-    /// Do not check IMA, though the node's nearest profile does
+    /// Do not check IMA, though the profile before this one does
     #[arg(long, conflicts_with = "files")]
     no_ima: bool,
     #[command(flatten)]
@@ -75,8 +79,24 @@ pub async fn run(command: Command, json: bool) -> Result<()> {
         None => None,
     };
     let shown = command.boot(machine.as_ref())?;
-    let mut profile = Profile::from_measurements(&command.name, &shown, &command.pcrs)?;
-    profile.ima = command.allowed(machine.as_ref(), &listed)?;
+    if let Some((expected, machine)) = command.expect.as_ref().zip(machine.as_ref()) {
+        ensure!(
+            expected.trim() == machine.fingerprint(),
+            "that node no longer shows what you inspected; inspect it again"
+        );
+    }
+    // A new profile must not be laxer by accident than the one that it follows. With no node to
+    // tell which that is, it may be any.
+    let others = operator.profiles().await?;
+    let nearest = machine
+        .as_ref()
+        .map(|m| m.nearest.as_ref().map(|p| &p.name));
+    let mut before = others.clone();
+    before.retain(|other| nearest.is_none_or(|nearest| nearest == Some(&other.name)));
+    let ima = command.allowed(machine.as_ref(), &listed, &before)?;
+    let pcrs = command.fixed(&before, ima.is_some())?;
+    let mut profile = Profile::from_measurements(&command.name, &shown, &pcrs)?;
+    profile.ima = ima;
 
     let inventory = machine.and_then(|machine| machine.inventory);
     let fault = profile
@@ -91,7 +111,6 @@ pub async fn run(command: Command, json: bool) -> Result<()> {
         Some(fault) => output::warn(format!("that node stays refused: {}", line(fault))),
         None => {}
     }
-    let others = operator.profiles().await?;
     operator.approve(profile.clone()).await?;
     for other in others.iter().filter(|other| other.bank == profile.bank()) {
         let is_laxer = other.files.is_none() && profile.ima.is_some();
@@ -113,7 +132,10 @@ pub async fn run(command: Command, json: bool) -> Result<()> {
     let files = files.map_or(String::new(), |count| {
         format!(" with {}", output::counted(count as u64, "file"))
     });
-    let text = format!("approved{files}; nodes that match it join at their next attempt");
+    let pcrs: Vec<_> = profile.pcrs().keys().map(u8::to_string).collect();
+    let pcrs = pcrs.join(",");
+    let text =
+        format!("approved PCRs {pcrs}{files}; nodes that match it join at their next attempt");
     output::either(json, &report, text)
 }
 
@@ -151,17 +173,35 @@ impl Command {
             .context("that node was refused before its measurements could be trusted")
     }
 
+    fn fixed(&self, before: &[ProfileReport], checks_ima: bool) -> Result<Vec<u8>> {
+        if !self.pcrs.is_empty() {
+            return Ok(self.pcrs.clone());
+        }
+        ensure!(
+            !checks_ima || before.iter().any(|other| other.files.is_some()),
+            "IMA proves nothing unless the profile fixes the kernel's IMA policy; give --pcrs, with \
+             those that cover the initrd and the command line, such as 8 and 9 under GRUB"
+        );
+        let inherited = before.iter().flat_map(|other| other.pcrs.keys().copied());
+        let pcrs: BTreeSet<_> = FIRMWARE_PCRS.into_iter().chain(inherited).collect();
+        Ok(pcrs.into_iter().collect())
+    }
+
     fn allowed(
         &self,
         machine: Option<&Inspection>,
         listed: &[(Bank, Vec<u8>)],
+        before: &[ProfileReport],
     ) -> Result<Option<AllowList>> {
         let nearest = machine.and_then(|machine| machine.nearest.as_ref());
         if !self.ima && !self.inherit && listed.is_empty() {
-            return match nearest.filter(|nearest| nearest.ima.is_some() && !self.no_ima) {
-                Some(nearest) => bail!(
-                    "the nearest profile, {:?}, checks IMA and this one would not; add --ima, --inherit or --allow-list, or else --no-ima",
-                    nearest.name
+            return match before
+                .iter()
+                .find(|other| other.files.is_some() && !self.no_ima)
+            {
+                Some(other) => bail!(
+                    "the profile {:?} checks IMA and this one would not; add --ima, --inherit or --allow-list, or else --no-ima",
+                    other.name
                 ),
                 None => Ok(None),
             };

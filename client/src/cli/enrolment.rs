@@ -148,9 +148,10 @@ fn inspect(node: NodeId, machine: &Inspection, json: bool) -> Result<()> {
         inventory.and_then(Result::err),
         inventory.and_then(Result::ok),
     );
-    let unlisted: Vec<&MeasuredFile> = inventory
-        .zip(nearest.and_then(|profile| profile.ima.as_ref()))
-        .map_or(vec![], |(all, allowed)| all.unlisted(allowed).collect());
+    let unlisted: Vec<&MeasuredFile> = match (inventory, nearest.and_then(|p| p.ima.as_ref())) {
+        (Some(all), Some(allowed)) => all.unlisted(allowed).collect(),
+        (all, _) => all.iter().flat_map(|all| &all.files).collect(),
+    };
     let violations = inventory.iter().flat_map(|all| &all.violations);
     let violations: Vec<_> = violations.map(|name| text::escape(name)).collect();
     let reason = text::line(&machine.refusal.to_string());
@@ -159,6 +160,7 @@ fn inspect(node: NodeId, machine: &Inspection, json: bool) -> Result<()> {
         return output::json(&json!({
             "node": node,
             "reason": reason,
+            "fingerprint": machine.fingerprint(),
             "measurements": shown,
             "nearest": nearest.map(|profile| &profile.name),
             "differing": differing.iter().map(pcr).collect::<Vec<_>>(),
@@ -168,6 +170,7 @@ fn inspect(node: NodeId, machine: &Inspection, json: bool) -> Result<()> {
         }));
     }
     output::line(format!("{node} was refused: {reason}"))?;
+    output::line(format!("fingerprint {}", machine.fingerprint()))?;
     for (pcr, shown, approved) in differing {
         let (purpose, shown) = (purpose(pcr), shown.map_or("-".into(), PcrValue::to_string));
         output::line(format!(

@@ -113,7 +113,9 @@ pub fn pick(members: Vec<MemberReport>, typed: &str) -> Result<MemberReport> {
     match (matching.next(), matching.next()) {
         (Some(member), None) if !typed.is_empty() => Ok(member),
         (None, _) => bail!("no node's id starts with {typed:?}; `shardkeep members` lists them"),
-        _ => bail!("several nodes' ids start with {typed:?}; type more of it"),
+        _ => bail!(
+            "several nodes' ids start with {typed:?}; `shardkeep members --json` has them in full"
+        ),
     }
 }
 

@@ -163,21 +163,19 @@ fn event_log(evidence: &Evidence) -> Finding {
 fn ima(evidence: &Evidence) -> Option<Finding> {
     let (check, mut banks) = (Check("ima"), Bank::ALL.into_iter());
     let bank = banks.find(|bank| evidence.pcrs.iter().any(|all| all.bank == *bank))?;
-    Some(
-        match Inventory::of(&evidence.ima_log, &evidence.pcrs, bank, false) {
-            Ok(all) => check.ok(format!(
-                "the log replays to PCR 10; files: {}, violations: {}",
-                all.files.len(),
-                all.violations.len()
-            )),
-            Err(ImaFault::NothingMeasured) => check.ok("it is off, so nothing measures the daemon"),
-            Err(ImaFault::NoLog) => check.warn(
-                "the kernel measures files, but its log cannot be read",
-                "if a profile checks IMA, see `logs` below and `ima_log` under [tpm]",
-            ),
-            Err(fault) => check.warn(fault, "this matters only if a profile checks IMA"),
-        },
-    )
+    Some(match Inventory::shown(evidence, bank, false) {
+        Ok(all) => check.ok(format!(
+            "the log replays to PCR 10; files: {}, violations: {}",
+            all.files.len(),
+            all.violations.len()
+        )),
+        Err(ImaFault::NothingMeasured) => check.ok("it is off, so nothing measures the daemon"),
+        Err(ImaFault::NoLog) => check.warn(
+            "the kernel measures files, but its log cannot be read",
+            "if a profile checks IMA, see `logs` below and `ima_log` under [tpm]",
+        ),
+        Err(fault) => check.warn(fault, "this matters only if a profile checks IMA"),
+    })
 }
 
 fn profile(pending: Pending, evidence: &Evidence, swarm: Option<&Swarm>) -> Finding {

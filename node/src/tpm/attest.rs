@@ -109,9 +109,7 @@ impl Attester {
                 Ok(()) => {
                     // The kernel logs a file before it extends the PCR, so a log that is read now
                     // covers the quote. Without one, a profile that needs none still admits.
-                    let ima_log = challenge
-                        .wants_ima()
-                        .then(|| read_past(&self.ima_log, MAX_IMA_LOG));
+                    let ima_log = challenge.wants_ima().then(|| read_ima_log(&self.ima_log));
                     return Ok(Evidence {
                         activation_proof,
                         quote,
@@ -119,7 +117,7 @@ impl Attester {
                         binding,
                         pcrs,
                         event_log,
-                        ima_log: ima_log.and_then(Result::ok).unwrap_or_default(),
+                        ima_log: ima_log.transpose()?.unwrap_or_default(),
                     });
                 }
                 Err(Refusal::PcrDigest) => {}
@@ -236,6 +234,18 @@ fn read_past(path: &Path, limit: usize) -> io::Result<Vec<u8>> {
         .take(limit as u64 + 1)
         .read_to_end(&mut log)?;
     Ok(log)
+}
+
+/// A passing fault must end in another attempt, since an empty log can end in an eviction.
+fn read_ima_log(path: &Path) -> Result<Vec<u8>, TpmError> {
+    read_past(path, MAX_IMA_LOG).or_else(|error| match error.kind() {
+        io::ErrorKind::NotFound | io::ErrorKind::PermissionDenied => Ok(vec![]),
+        _ => Err(TpmError::File {
+            what: "IMA log",
+            path: path.into(),
+            error,
+        }),
+    })
 }
 
 fn read_log(path: &Path) -> Result<Vec<u8>, TpmError> {

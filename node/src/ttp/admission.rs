@@ -172,9 +172,9 @@ impl Ttp {
         refusal: &Refusal,
     ) -> Option<Result<Inventory, ImaFault>> {
         let shown = refusal.measurements()?;
-        let (log, quoted) = (&evidence.ima_log, &evidence.pcrs);
+
         let was_asked = shown.pcrs.contains_key(&attest::IMA_PCR);
-        was_asked.then(|| Inventory::of(log, quoted, shown.bank, self.trust.allow_sha1))
+        was_asked.then(|| Inventory::shown(evidence, shown.bank, self.trust.allow_sha1))
     }
 
     pub(super) fn inspect(&self, id: NodeId) -> Result<TtpReply, Denial> {

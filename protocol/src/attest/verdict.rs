@@ -69,8 +69,7 @@ pub(super) fn judge<'a>(
                 .any(|pcr| profile.pcrs().contains_key(pcr));
             (shown.differences(profile).len(), log_fails)
         };
-        let inventory =
-            LazyCell::new(|| Inventory::of(&evidence.ima_log, quoted, bank, allow_sha1));
+        let inventory = LazyCell::new(|| Inventory::shown(evidence, bank, allow_sha1));
         let booted: Vec<_> = candidates
             .clone()
             .filter(|p| distance(p) == (0, false))

@@ -4,7 +4,10 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use crate::attest::{Bank, ImaFault, Inventory, PcrValue, Profile, Refusal};
+use crate::{
+    attest::{Bank, ImaFault, Inventory, PcrValue, Profile, Refusal},
+    codec, id,
+};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct ProfileReport {
@@ -28,4 +31,12 @@ pub struct Inspection {
     pub nearest: Option<Profile>,
     /// What its kernel measured, if the TTP had asked for that and has room to keep it.
     pub inventory: Option<Result<Inventory, ImaFault>>,
+}
+
+impl Inspection {
+    /// Changes with the machine's PCRs and files, so that an operator can approve just what they saw.
+    pub fn fingerprint(&self) -> String {
+        let shown = codec::encode(&(self.refusal.measurements(), &self.inventory));
+        hex::encode(&id::hash("shardkeep 1 inspection", &[&shown])[..16])
+    }
 }

@@ -164,6 +164,13 @@ async fn log_must_open_with_the_aggregate_of_the_quoted_boot() {
             .unwrap();
         assert_eq!(rig.attest().await.err().map(fault), outcome);
     }
+    // What a program extends after the boot is not in the firmware's log, and does no harm.
+    rig.boot_kernel(&Kernel::default(), &[]);
+    let log = fs::read(rig.swtpm.event_log()).unwrap();
+    rig.firmware.measure(&rig.swtpm, 9, "systemd").unwrap();
+    fs::write(rig.swtpm.event_log(), log).unwrap();
+    rig.attest().await.unwrap();
+
     let (kernel, banks) = (Kernel::default(), [Bank::Sha256]);
     rig.firmware.kernel = None;
     rig.reboot();

@@ -257,8 +257,15 @@ fn ima_profile_admits_listed_files_and_evicts_for_another() {
     net.testnet.firmware.kernel = Some(kernel);
     reboot(&net, &node);
     net.wait_for_state(&node, MemberState::Refused);
+    let approve = format!("approve {id} --name ima --ima");
+    operator.is_told(&approve, "give --pcrs");
+    let seen = operator.orders(&format!("inspect {id}"));
+    assert_eq!(seen["unlisted"].as_array().unwrap().len(), 2);
+    let approve = format!("{approve} --pcrs 0,1,2,3,4,5,6,7 --expect");
+    operator.is_told(&format!("{approve} 00"), "inspect it again");
+    let fingerprint = seen["fingerprint"].as_str().unwrap();
     assert_eq!(
-        operator.orders(&format!("approve {id} --name ima --ima"))["files"],
+        operator.orders(&format!("{approve} {fingerprint}"))["files"],
         2
     );
     net.wait_for_state(&node, MemberState::Ready);

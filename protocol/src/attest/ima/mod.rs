@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 pub use self::allow_list::{AllowList, MAX_ALLOW_LIST};
 use self::log::{Entry, Log};
-use super::{Bank, Measurements};
+use super::{Bank, Evidence, Measurements, Replay};
 use crate::text;
 
 /// The PCR that the kernel extends for as long as it runs.
@@ -91,6 +91,28 @@ impl std::fmt::Display for Names {
 }
 
 impl Inventory {
+    /// What the kernel behind `evidence` measured. Later programs, systemd among them, may extend
+    /// PCRs 8 and 9 after the kernel took its aggregate, which then has them as the firmware's log
+    /// does. That still binds PCRs 0 to 7, which is all that an older kernel's aggregate does.
+    pub fn shown(evidence: &Evidence, bank: Bank, allow_sha1: bool) -> Result<Inventory, ImaFault> {
+        let outcome = Self::of(&evidence.ima_log, &evidence.pcrs, bank, allow_sha1);
+        let (Err(ImaFault::OtherBoot), Ok(log)) = (&outcome, Replay::of(&evidence.event_log))
+        else {
+            return outcome;
+        };
+        let mut at_boot = evidence.pcrs.clone();
+        for shown in &mut at_boot {
+            let logged = log.bank(shown.bank).map(|logged| &logged.pcrs);
+            for (pcr, value) in shown.pcrs.range_mut(8..=9) {
+                match logged.and_then(|logged| logged.get(pcr)) {
+                    Some(logged) => *value = logged.clone(),
+                    None => value.0.fill(0),
+                }
+            }
+        }
+        Self::of(&evidence.ima_log, &at_boot, bank, allow_sha1)
+    }
+
     /// Replays `log` as far as PCR 10 of `bank` in `quoted`. The kernel goes on measuring, so
     /// whatever follows that point is left for the next quote.
     pub fn of(
