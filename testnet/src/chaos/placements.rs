@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
-use anyhow::Result;
+use anyhow::{Result, bail, ensure};
 use bytes::Bytes;
 use futures::future::join_all;
 use shardkeep_protocol::{
@@ -39,6 +39,22 @@ impl Placements {
             seen: BTreeMap::new(),
             violations: vec![],
         })
+    }
+
+    /// Waits until all of `addresses` hold the same placements of `vaults` vaults, with no fork.
+    pub async fn await_agreement(&mut self, addresses: &[Multiaddr], vaults: usize) -> Result<()> {
+        for _ in 0..150 {
+            let held = self.collect(addresses).await;
+            ensure!(self.violations.is_empty(), "{:?}", self.violations);
+            if held
+                .iter()
+                .all(|one| one.len() == vaults && *one == held[0])
+            {
+                return Ok(());
+            }
+            tokio::time::sleep(DEADLINE).await;
+        }
+        bail!("the TTPs do not come to hold the same {vaults} placements")
     }
 
     /// Asks each of `addresses` for its facts, and returns the placements that each holds.

@@ -1,7 +1,5 @@
 //! A leading TTP that is cut off from the others, and that nodes and users still reach.
 
-use std::time::Duration;
-
 use shardkeep::Operator;
 use shardkeep_protocol::{
     id::UserId,
@@ -76,15 +74,7 @@ fn cut_off_leader_signs_nothing_while_the_majority_goes_on() {
         block_on(async {
             let network = alice.client().await.session().caller.network;
             let mut placements = Placements::new(network).unwrap();
-            for _ in 0..150 {
-                let held = placements.collect(&ttps).await;
-                assert_eq!(placements.violations, []);
-                if held[0].len() == 2 && held.iter().all(|other| *other == held[0]) {
-                    return;
-                }
-                tokio::time::sleep(Duration::from_secs(1)).await;
-            }
-            panic!("the TTPs do not come to hold the same two placements");
+            placements.await_agreement(&ttps, 2).await.unwrap();
         });
         alice.expect("v:file", b"kept");
     });

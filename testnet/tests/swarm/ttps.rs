@@ -61,15 +61,7 @@ fn any_minority_of_ttps_can_die_and_a_minority_decides_nothing() {
     block_on(async {
         let network = alice.client().await.session().caller.network;
         let mut placements = Placements::new(network).unwrap();
-        for _ in 0..150 {
-            let held = placements.collect(&voters).await;
-            assert_eq!(placements.violations, []);
-            if held[0].len() == 3 && held.iter().all(|other| *other == held[0]) {
-                return;
-            }
-            tokio::time::sleep(Testnet::timers().offline / 3).await;
-        }
-        panic!("the TTPs do not come to hold the same three placements");
+        placements.await_agreement(&voters, 3).await.unwrap();
     });
 }
 
