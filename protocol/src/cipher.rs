@@ -1,6 +1,7 @@
 //! Symmetric secrets and the two ways in which clients encrypt with them: a piece of content in
 //! chunks under a key used once, and a short message under a lasting key.
 
+use aws_lc_rs::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, Nonce, UnboundKey};
 use chacha20poly1305::{
     KeyInit, XChaCha20Poly1305,
     aead::{Aead, Payload},
@@ -80,10 +81,15 @@ pub fn plain_capacity(room: usize) -> usize {
     room / SEALED_CHUNK * CHUNK + (room % SEALED_CHUNK).saturating_sub(TAG)
 }
 
-fn chunk_nonce(index: u32) -> [u8; 12] {
+fn chunk_nonce(index: u32) -> Nonce {
     let mut nonce = [0; 12];
     nonce[..4].copy_from_slice(&index.to_le_bytes());
-    nonce
+    Nonce::assume_unique_for_key(nonce)
+}
+
+fn chunk_key(key: &Secret) -> LessSafeKey {
+    let key = UnboundKey::new(&CHACHA20_POLY1305, key.expose());
+    LessSafeKey::new(key.expect("the key has 256 bits"))
 }
 
 /// Encrypts one piece. It makes its own key and counts its own chunks, so no caller can use a key
@@ -105,7 +111,9 @@ impl PieceSealer {
     pub fn seal(&mut self, chunk: &mut [u8]) -> [u8; TAG] {
         let nonce = chunk_nonce(self.next);
         self.next += 1;
-        shardkeep_chunk::seal(self.key.expose(), &nonce, chunk)
+        let tag = chunk_key(&self.key).seal_in_place_separate_tag(nonce, Aad::empty(), chunk);
+        let tag = tag.expect("a chunk is within the cipher's limit");
+        std::array::from_fn(|index| tag.as_ref()[index])
     }
 
     pub fn into_key(self) -> Secret {
@@ -120,7 +128,8 @@ pub fn open_chunk(
     chunk: &mut [u8],
     tag: &[u8; TAG],
 ) -> Result<(), Undecryptable> {
-    shardkeep_chunk::open(key.expose(), &chunk_nonce(index), chunk, tag)
-        .then_some(())
-        .ok_or(Undecryptable)
+    chunk_key(key)
+        .open_in_place_separate_tag(chunk_nonce(index), Aad::empty(), tag, chunk)
+        .map(drop)
+        .map_err(|_| Undecryptable)
 }

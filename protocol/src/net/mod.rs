@@ -7,6 +7,7 @@ mod backoff;
 mod behaviour;
 mod caller;
 mod connection;
+mod cork;
 mod counters;
 mod dial;
 mod driver;

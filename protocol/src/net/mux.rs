@@ -20,7 +20,7 @@ use yamux::{ConnectionError, Mode, Stream};
 
 use crate::limits::MAX_STREAMS;
 
-const FRAME: usize = 128 << 10;
+pub(super) const FRAME: usize = 128 << 10;
 
 #[derive(Clone, Copy)]
 pub(super) struct Yamux;

@@ -23,6 +23,8 @@ use libp2p::{
     tls::certificate,
 };
 
+use super::cork::Corked;
+
 #[derive(Clone)]
 pub(super) struct Tls {
     client: Arc<ClientConfig>,
@@ -61,9 +63,9 @@ impl Tls {
     }
 }
 
-type Handshake<C> = BoxFuture<'static, io::Result<(PeerId, TlsStream<C>)>>;
+type Handshake<C> = BoxFuture<'static, io::Result<(PeerId, Corked<C>)>>;
 
-fn identified<C>(stream: TlsStream<C>) -> io::Result<(PeerId, TlsStream<C>)> {
+fn identified<C>(stream: TlsStream<C>) -> io::Result<(PeerId, Corked<C>)> {
     let Some([presented]) = stream.get_ref().1.peer_certificates() else {
         return Err(io::Error::other(
             "the peer must present exactly one certificate",
@@ -72,7 +74,7 @@ fn identified<C>(stream: TlsStream<C>) -> io::Result<(PeerId, TlsStream<C>)> {
     let peer = certificate::parse(presented)
         .map_err(io::Error::other)?
         .peer_id();
-    Ok((peer, stream))
+    Ok((peer, Corked::new(stream)))
 }
 
 impl UpgradeInfo for Tls {
@@ -85,7 +87,7 @@ impl UpgradeInfo for Tls {
 }
 
 impl<C: AsyncRead + AsyncWrite + Send + Unpin + 'static> InboundConnectionUpgrade<C> for Tls {
-    type Output = (PeerId, TlsStream<C>);
+    type Output = (PeerId, Corked<C>);
     type Error = io::Error;
     type Future = Handshake<C>;
 
@@ -98,7 +100,7 @@ impl<C: AsyncRead + AsyncWrite + Send + Unpin + 'static> InboundConnectionUpgrad
 }
 
 impl<C: AsyncRead + AsyncWrite + Send + Unpin + 'static> OutboundConnectionUpgrade<C> for Tls {
-    type Output = (PeerId, TlsStream<C>);
+    type Output = (PeerId, Corked<C>);
     type Error = io::Error;
     type Future = Handshake<C>;
 
