@@ -145,6 +145,19 @@ impl Net {
         net
     }
 
+    /// Starts the testnet that `unpack` puts, as `net`, in the folder that it is given.
+    pub fn unpacked(unpack: impl FnOnce(&Path)) -> Self {
+        let scratch = tempfile::tempdir().unwrap();
+        unpack(scratch.path());
+        let testnet = Testnet::open(&scratch.path().join("net"), program("shardkeep-node"));
+        let net = Self {
+            testnet: testnet.unwrap(),
+            scratch,
+        };
+        net.testnet.up(0).unwrap();
+        net
+    }
+
     /// A path for the test's own files.
     pub fn path(&self, name: &str) -> PathBuf {
         self.scratch.path().join(name)

@@ -23,6 +23,7 @@ mod monitoring;
 mod operations;
 mod plans;
 mod prune;
+mod released;
 mod repair;
 mod replacement;
 mod revocation;
