@@ -86,6 +86,30 @@ pub fn read_toml<T: DeserializeOwned>(path: &Path) -> Result<T, FileError> {
     })
 }
 
+/// Reads `version` first, so that the new keys of a later file are not reported as mistakes.
+pub fn read_versioned_toml<T: DeserializeOwned>(path: &Path, known: u32) -> Result<T, FileError> {
+    #[derive(serde::Deserialize)]
+    struct Versioned {
+        version: Option<u32>,
+    }
+    match read_toml::<Versioned>(path)?.version {
+        Some(version) if version != known => Err(FileError::invalid(
+            path,
+            format!("version {version} needs a newer program"),
+        )),
+        _ => read_toml(path),
+    }
+}
+
+/// Reads at most one byte past `limit`, so that the caller can tell a file that is too large.
+pub fn read_past(path: &Path, limit: usize) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    File::open(path)?
+        .take(limit as u64 + 1)
+        .read_to_end(&mut bytes)?;
+    Ok(bytes)
+}
+
 /// Reads a key file: a recovery phrase, and comment lines that start with `#`.
 pub fn read_secret(path: &Path) -> Result<Secret, FileError> {
     let text = Zeroizing::new(File::open(path).and_then(read_text).at(path)?);

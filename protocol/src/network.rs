@@ -32,11 +32,7 @@ impl NetworkFile {
     pub const VERSION: u32 = 1;
 
     pub fn load(path: &Path) -> Result<Self, FileError> {
-        let network: Self = file::read_toml(path)?;
-        if network.version != Self::VERSION {
-            let why = format!("version {} needs a newer program", network.version);
-            return Err(FileError::invalid(path, why));
-        }
+        let network: Self = file::read_versioned_toml(path, Self::VERSION)?;
         if network.bootstrap.is_empty() && !network.mdns {
             let why =
                 "it gives no way to find a node: list `bootstrap` addresses or set `mdns = true`";
@@ -53,7 +49,7 @@ impl NetworkFile {
 
 /// The periods that every node and client of a network must agree on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(default, deny_unknown_fields)]
+#[serde(default)]
 pub struct Timers {
     /// How long a certificate lasts.
     #[serde(with = "humantime_serde")]
@@ -84,6 +80,15 @@ pub struct Timers {
 impl Timers {
     pub fn load(path: &Path) -> Result<Self, FileError> {
         let timers: Self = file::read_toml(path)?;
+        // A charter may hold a timer that this program does not know, but a typed file may not.
+        let known = toml::Table::try_from(timers).map_err(|why| FileError::invalid(path, why))?;
+        let typed: toml::Table = file::read_toml(path)?;
+        if let Some(key) = typed.keys().find(|key| !known.contains_key(*key)) {
+            return Err(FileError::invalid(
+                path,
+                format!("there is no timer {key:?}"),
+            ));
+        }
         let Self {
             certificate,
             reattest,

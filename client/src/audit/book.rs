@@ -39,8 +39,11 @@ impl Book {
             let mut book = match fs::read(&path).at(&path) {
                 Err(error) if error.is_missing() => Self::default(),
                 stored => {
-                    let plain = codec::decode::<serde_bytes::ByteBuf>(&stored?).ok();
-                    let plain = plain.and_then(|sealed| key.open(b"", &sealed).ok());
+                    let sealed = codec::decode::<serde_bytes::ByteBuf>(&stored?);
+                    if let Err(why @ codec::DecodeError::Version(_)) = sealed {
+                        return Err(FileError::invalid(&path, why).into());
+                    }
+                    let plain = sealed.ok().and_then(|sealed| key.open(b"", &sealed).ok());
                     let book = plain.and_then(|plain| codec::decode(&Zeroizing::new(plain)).ok());
                     let why = "these tokens are damaged; delete the file and prepare new ones";
                     book.ok_or(FileError::invalid(&path, why))?

@@ -2,8 +2,6 @@
 
 use std::{
     collections::BTreeMap,
-    fs::File,
-    io::Read,
     path::{Path, PathBuf},
     time::Duration,
 };
@@ -31,7 +29,7 @@ use super::{
 /// With fewer rounds of tokens than this, an audit warns.
 const LOW: u64 = 5;
 /// A file of tokens or a report.
-const MAX_FILE: u64 = 256 << 20;
+const MAX_FILE: usize = 256 << 20;
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -128,9 +126,8 @@ pub async fn run(command: Command, json: bool) -> Result<()> {
 }
 
 fn read(path: &Path) -> Result<Vec<u8>> {
-    let (file, mut bytes) = (File::open(path).at(path)?, Vec::new());
-    file.take(MAX_FILE + 1).read_to_end(&mut bytes).at(path)?;
-    let fits = bytes.len() as u64 <= MAX_FILE;
+    let bytes = file::read_past(path, MAX_FILE).at(path)?;
+    let fits = bytes.len() <= MAX_FILE;
     ensure!(fits, "{}: it is larger than 256 MiB", file::show(path));
     Ok(bytes)
 }

@@ -1,7 +1,5 @@
 //! `shardkeep evidence`: the TTP's own checks, run offline on files from a machine.
 
-use std::fs::File;
-use std::io::Read;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, ensure};
@@ -12,7 +10,7 @@ use shardkeep_protocol::attest::{
     self, AllowList, Bank, Certificate, IMA_PCR, ImaFault, Inventory, ListError, MAX_EVENT_LOG,
     MAX_IMA_LOG, MeasuredFile, Measurements, PublicKey, Quote, Refusal, Replay, Trust,
 };
-use shardkeep_protocol::{text, time::Timestamp};
+use shardkeep_protocol::{file, text, time::Timestamp};
 
 use super::output;
 
@@ -251,9 +249,5 @@ fn read_within(path: &Path, limit: usize) -> Result<Vec<u8>> {
 
 /// Reads at most one byte past `limit`.
 fn read_past(path: &Path, limit: usize) -> Result<Vec<u8>> {
-    let mut bytes = Vec::new();
-    File::open(path)
-        .and_then(|file| file.take(limit as u64 + 1).read_to_end(&mut bytes))
-        .with_context(|| format!("cannot read {path:?}"))?;
-    Ok(bytes)
+    file::read_past(path, limit).with_context(|| format!("cannot read {path:?}"))
 }

@@ -75,7 +75,7 @@ fn report(name: &str, Kept { trigger, bytes }: Kept, json: bool) -> Result<()> {
     };
     output::either(
         json,
-        &json!({ "vault": name, "trigger": trigger, "bytes": bytes }),
+        &json!({ "name": name, "trigger": trigger, "bytes": bytes }),
         format!(
             "{}: {why}; copied {} to the standby",
             text::line(name),

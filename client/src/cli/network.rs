@@ -99,7 +99,7 @@ pub async fn run(command: Command, json: bool) -> Result<()> {
                 keys.directions(),
                 keys.path(ROOT_KEY),
             );
-            output::either(json, &json!({ "root": network.root }), text)
+            output::either(json, &json!({ "network": network.root }), text)
         }
         Command::Recover {
             keys,
@@ -120,5 +120,5 @@ async fn recover(keys: &Keys, network: &Path, root: &Path, force: bool, json: bo
         id.short(),
         keys.directions(),
     );
-    output::either(json, &json!({ "root": id }), text)
+    output::either(json, &json!({ "network": id }), text)
 }

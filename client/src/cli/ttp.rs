@@ -99,13 +99,13 @@ pub async fn run(command: Command, json: bool) -> Result<()> {
                 "removed; once the nodes have attested again, run `shardkeep ttp withdraw {}`",
                 key.short()
             );
-            output::either(json, &json!({ "removed": key }), text)
+            output::either(json, &json!({ "removed": [key] }), text)
         }
         Command::Withdraw { key, authority } => {
             let (operator, root) = authority.connect().await?;
             let key = pick(&operator, &key)?;
             operator.withdraw_ttp(&root, key).await?;
-            output::either(json, &json!({ "withdrawn": key }), "withdrawn")
+            output::either(json, &json!({ "withdrawn": [key] }), "withdrawn")
         }
         Command::Resume { force, office } => resume(&office.connect().await?, force, json).await,
     }

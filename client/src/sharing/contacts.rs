@@ -2,6 +2,7 @@
 
 use std::{collections::BTreeMap, path::PathBuf};
 
+use serde::{Deserialize, Serialize};
 use shardkeep_protocol::{
     file::{self, FileError},
     id::UserId,
@@ -12,6 +13,14 @@ use shardkeep_protocol::{
 use crate::{Error, Home, Result};
 
 const FILE: &str = "contacts.toml";
+const VERSION: u32 = 1;
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Written {
+    version: u32,
+    contacts: BTreeMap<String, String>,
+}
 
 pub struct Contacts {
     path: PathBuf,
@@ -24,9 +33,9 @@ impl Contacts {
 
     pub fn load(home: &Home) -> Result<Self> {
         let path = home.key_file().with_file_name(FILE);
-        let written: BTreeMap<String, String> = match file::read_toml(&path) {
+        let written = match file::read_versioned_toml::<Written>(&path, VERSION) {
             Err(error) if error.is_missing() => BTreeMap::new(),
-            outcome => outcome?,
+            outcome => outcome?.contacts,
         };
         let mut ids = BTreeMap::new();
         for (name, id) in written {
@@ -79,8 +88,15 @@ impl Contacts {
     }
 
     fn save(&self) -> Result<()> {
-        let written = self.ids.iter().map(|(name, id)| (name, id.to_string()));
-        let text = toml::to_string(&written.collect::<BTreeMap<_, _>>()).map_err(Error::invalid)?;
+        let ids = self.ids.iter();
+        let contacts = ids
+            .map(|(name, id)| (name.clone(), id.to_string()))
+            .collect();
+        let text = toml::to_string(&Written {
+            version: VERSION,
+            contacts,
+        })
+        .map_err(Error::invalid)?;
         Ok(file::replace(&self.path, text.as_bytes(), 0o600)?)
     }
 }

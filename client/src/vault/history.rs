@@ -89,7 +89,7 @@ impl Vault {
                 for signed in records {
                     let record = signed
                         .check(&placement.vault)
-                        .map_err(|_| CallError::Lied("an invalid record"))?;
+                        .map_err(CallError::bad_record)?;
                     known.insert(record.id, Arc::new(record));
                 }
                 ids.retain(|id| !known.contains_key(id));

@@ -79,9 +79,7 @@ impl Draft {
             .into_iter()
             .filter(|signed| !self.records.contains_key(&signed.id()))
         {
-            let record = signed
-                .check(vault)
-                .map_err(|_| CallError::Lied("an invalid record"))?;
+            let record = signed.check(vault).map_err(CallError::bad_record)?;
             new.insert(record.id, Arc::new(record));
         }
         let access = AccessList::new(

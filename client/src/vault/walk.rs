@@ -43,7 +43,7 @@ impl Vault {
             let checked = signed
                 .ok_or(Denial::MissingParents)?
                 .check(&placement.vault);
-            checked.map_err(|_| CallError::Lied("an invalid record"))
+            checked.map_err(CallError::bad_record)
         };
         let (ask, holders) = (&ask, placement.log_group().holders().into_iter());
         let mut asked: FuturesUnordered<_> = holders

@@ -4,14 +4,15 @@
 //! values are the ones that its quote signs, since a TTP evicts a node for anything else.
 
 use std::collections::BTreeSet;
-use std::fs::{self, File};
-use std::io::{self, Read};
+use std::fs;
+use std::io;
 use std::path::{Path, PathBuf};
 
 use shardkeep_protocol::attest::{
     Bank, Binding, Certificate, Challenge, Evidence, Identity, MAX_EVENT_LOG, MAX_IMA_LOG,
     Measurements, PcrValue, PublicArea, Quote, Refusal,
 };
+use shardkeep_protocol::file::read_past;
 use tss_esapi::Context;
 use tss_esapi::constants::CapabilityType;
 use tss_esapi::handles::KeyHandle;
@@ -225,15 +226,6 @@ fn read_pcrs(
         shown.pcrs.extend(batch.iter().copied().zip(values));
     }
     Ok(shown)
-}
-
-/// Reads at most one byte past `limit`. The kernel reports the size of its logs as zero.
-fn read_past(path: &Path, limit: usize) -> io::Result<Vec<u8>> {
-    let mut log = Vec::new();
-    File::open(path)?
-        .take(limit as u64 + 1)
-        .read_to_end(&mut log)?;
-    Ok(log)
 }
 
 /// A passing fault must end in another attempt, since an empty log can end in an eviction.

@@ -14,7 +14,7 @@ use crate::{
     id::{NetworkId, Nonce, PeerKey, VaultId},
     limits::{CALL_DEADLINE, DIAL_DEADLINE},
     membership::{NotMember, Peer},
-    signed::{Signed, SigningKey},
+    signed::{Invalid, Signed, SigningKey},
     wire::{Denial, Op, Reply, Request, Response},
 };
 
@@ -31,9 +31,19 @@ pub enum CallError {
     /// The node answered, and the answer is provably wrong.
     #[error("it sent {0}")]
     Lied(&'static str),
+    #[error("it sent a record of format version {0}; upgrade this program")]
+    Newer(u8),
 }
 
 impl CallError {
+    /// A record of a later version is no fault of the node that holds it.
+    pub fn bad_record(why: Invalid) -> Self {
+        match why {
+            Invalid::Encoding(codec::DecodeError::Version(version)) => Self::Newer(version),
+            _ => Self::Lied("an invalid record"),
+        }
+    }
+
     pub const WRONG_REPLY: Self = Self::Lied("a reply that does not fit the request");
 }
 

@@ -31,10 +31,10 @@ fn wait_until_whole(user: &User, machine: &Machine) -> Value {
 }
 
 fn wait_for_scrub(user: &User, machine: &Machine) -> Value {
-    let since = Timestamp::now().as_millis();
+    let since = serde_json::json!(Timestamp::now());
     wait_for("a scrub has run and its finds are mended", || {
         let row = row(user, machine);
-        (row["scrubbed"].as_u64() > Some(since) && row["state"] == "healthy").then_some(row)
+        (row["scrubbed"].as_str() > since.as_str() && row["state"] == "healthy").then_some(row)
     })
 }
 

@@ -178,7 +178,7 @@ impl Auditor<'_> {
             };
             for signed in page.into_iter().filter(|r| listed.ids.contains(&r.id())) {
                 let record = signed.check(&placement.vault);
-                let record = record.map_err(|_| CallError::Lied("an invalid record"))?;
+                let record = record.map_err(CallError::bad_record)?;
                 records.add(record);
             }
             if !ids.iter().any(|id| records.contains(id)) {
