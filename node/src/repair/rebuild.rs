@@ -199,7 +199,10 @@ impl Rebuilder {
             .iter()
             .map(|slot| (stripe.index_of(code, *slot), blocks_covering(&(0..size))))
             .collect();
-        let gathered = self.node.session.gather(&placement, &stripe, &wanted).await;
+        // On a task of its own, so that hashing and decoding use every core.
+        let session = self.node.session.clone();
+        let gather = async move { session.gather(&placement, &stripe, &wanted).await };
+        let gathered = tokio::spawn(gather).await?;
         let (shards, fetched) =
             gathered.with_context(|| format!("vault {vault:?}: cannot rebuild a stripe"))?;
         let holding = self.holder.holdings.of(vault);

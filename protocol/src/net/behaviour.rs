@@ -55,7 +55,7 @@ impl Streams {
         let peer =
             transport::peer_key(&peer).ok_or(ConnectionDenied::new("not an Ed25519 peer"))?;
         let visitor = self.inbox.admit(peer, from, wanted).ok_or_else(no_room)?;
-        let (connection, control) = Connection::remote(peer, is_relayed(from));
+        let (connection, control) = Connection::remote(peer, from);
         self.events.push_back(Event::Established(id, connection));
         Ok(Handler {
             control,

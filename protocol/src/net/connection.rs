@@ -1,11 +1,12 @@
 //! The asking side of a connection.
 
-use std::{fmt, sync::Arc};
+use std::{fmt, net::IpAddr, sync::Arc};
 
-use libp2p::Stream;
+use libp2p::{Multiaddr, Stream};
 use tokio::sync::{Semaphore, mpsc, oneshot};
 
 use super::{
+    address::{ip_of, is_near, is_relayed, is_tcp},
     endpoint::{NetError, Service},
     frame::{Frame, Lengths},
     motion::Motion,
@@ -28,6 +29,8 @@ pub struct Connection {
     pub peer: PeerKey,
     /// Whether it runs through a relay.
     pub is_relayed: bool,
+    /// The other end's IP address, and whether this is the cheapest way to it, which nearby is TCP.
+    far_end: (Option<IpAddr>, bool),
     route: Arc<Route>,
 }
 
@@ -50,7 +53,7 @@ impl fmt::Debug for Connection {
 }
 
 impl Connection {
-    pub(super) fn remote(peer: PeerKey, is_relayed: bool) -> (Self, mpsc::Receiver<Control>) {
+    pub(super) fn remote(peer: PeerKey, at: &Multiaddr) -> (Self, mpsc::Receiver<Control>) {
         let (control, receiver) = mpsc::channel(OPEN_AT_ONCE);
         let streams = Semaphore::new(OPEN_AT_ONCE);
         let remote = Remote {
@@ -61,7 +64,8 @@ impl Connection {
         (
             Self {
                 peer,
-                is_relayed,
+                is_relayed: is_relayed(at),
+                far_end: (ip_of(at), is_near(at) && is_tcp(at) && !is_relayed(at)),
                 route: Arc::new(Route::Remote(remote)),
             },
             receiver,
@@ -72,8 +76,16 @@ impl Connection {
         Self {
             peer,
             is_relayed: false,
+            far_end: (None, true),
             route: Arc::new(Route::Local(service)),
         }
+    }
+
+    /// Whether it should stay in use when `later` opens. Otherwise the later one wins, since the
+    /// other end may have moved.
+    pub(super) fn outranks(&self, later: &Self) -> bool {
+        let ((ip, is_cheapest), later_end) = (self.far_end, later.far_end);
+        later.is_relayed && !self.is_relayed || is_cheapest && later_end == (ip, false)
     }
 
     pub(super) fn is_open(&self) -> bool {

@@ -95,14 +95,14 @@ pub(super) struct Shared {
 }
 
 impl Shared {
-    /// Makes `connection` the way to its peer, unless a direct one would give way to a relayed one.
+    /// Makes `connection` the way to its peer, unless a better one is open.
     pub(super) fn remember(&self, connection: &Connection) {
         let mut connections = self.connections.lock();
         connections.retain(|_, known| known.is_open());
         let best = connections
             .entry(connection.peer)
             .or_insert(connection.clone());
-        let other = match connection.is_relayed && !best.is_relayed {
+        let other = match best.outranks(connection) {
             true => connection.clone(),
             false => std::mem::replace(best, connection.clone()),
         };

@@ -74,10 +74,14 @@ impl Lengths {
         from: &mut (impl AsyncRead + Unpin),
         progress: impl Fn(),
     ) -> Result<Frame, FrameError> {
-        let (mut head, mut body) = (vec![0; self.head], vec![0; self.body]);
-        for step in head.chunks_mut(STEP).chain(body.chunks_mut(STEP)) {
-            from.read_exact(step).await?;
-            progress();
+        let [mut head, mut body] = [self.head, self.body].map(Vec::with_capacity);
+        for (part, len) in [(&mut head, self.head), (&mut body, self.body)] {
+            // Each step is cleared just before it is filled, while it is in the processor's cache.
+            for start in (0..len).step_by(STEP) {
+                part.resize(len.min(start + STEP), 0);
+                from.read_exact(&mut part[start..]).await?;
+                progress();
+            }
         }
         Ok(Frame {
             head: head.into(),
