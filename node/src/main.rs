@@ -128,6 +128,9 @@ fn run(config: Config) -> Result<ExitCode> {
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .enable_all()
         .max_blocking_threads(32)
+        // A thread holds on to memory for as long as it lives, and an idle node has a little work
+        // for each in turn.
+        .thread_keep_alive(std::time::Duration::from_millis(200))
         .build()?;
     let outcome = runtime.block_on(async {
         let mut terminate = signal(SignalKind::terminate())?;

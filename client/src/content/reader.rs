@@ -17,7 +17,7 @@ use super::{Content, Extent};
 use crate::{Error, Result, Vault};
 
 /// The bytes being fetched or waiting for the consumer.
-const WINDOW: usize = 32 << 20;
+const WINDOW: usize = 16 << 20;
 const MAX_FETCHES: usize = 48;
 /// Fetching a gap of this size costs less than a second request.
 const GAP: usize = 2 * BLOCK;
@@ -79,8 +79,10 @@ impl Reader {
     }
 
     async fn fetch_ahead(&mut self) -> Result<()> {
-        while self.fetches.len() < MAX_FETCHES
-            && self.fetches.iter().map(|(size, _)| size).sum::<usize>() < WINDOW
+        // One stripe of a wide code can fill the window.
+        while self.fetches.len() < 2
+            || self.fetches.len() < MAX_FETCHES
+                && self.fetches.iter().map(|(size, _)| size).sum::<usize>() < WINDOW
         {
             let Some(first) = self.queue.pop_front() else {
                 break;

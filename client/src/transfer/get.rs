@@ -14,7 +14,7 @@ use shardkeep_protocol::{
     file::{At, FileError},
     id::VersionId,
 };
-use tokio::task::block_in_place;
+use tokio::{sync::mpsc, task::block_in_place};
 
 use super::{Notice, Progress, count, target::Target};
 use crate::{
@@ -25,6 +25,8 @@ use crate::{
 
 /// From this size on, a fetched file is written around the page cache.
 const BULK_FILE: u64 = 64 << 20;
+/// How far the listing of a folder runs ahead, since its pages queue behind the data on a slow link.
+const BATCHES_AHEAD: usize = 4;
 
 impl Catalogue {
     /// What `path` holds now, or held in `version`.
@@ -182,7 +184,7 @@ impl Get<'_> {
             .push(entry.content().cloned().unwrap_or_default());
     }
 
-    /// Writes what `below` lists under `folder` to `name`. It lists a batch or two ahead of the one
+    /// Writes what `below` lists under `folder` to `name`. It lists some batches ahead of the one
     /// being written, so that the reader always has something to fetch.
     async fn write_below(
         &mut self,
@@ -190,20 +192,33 @@ impl Get<'_> {
         folder: &VaultPath,
         name: &VaultPath,
     ) -> Result<()> {
-        let (mut batches, mut has_more) = (VecDeque::new(), true);
-        while has_more || !batches.is_empty() {
-            let due = match has_more && batches.len() < 2 {
-                true => vec![],
-                false => batches.pop_front().unwrap_or_default(),
-            };
-            let (listed, ()) =
-                tokio::try_join!(below.next(), self.write_batch(&due, folder, name))?;
-            has_more = listed.is_some();
-            if let Some(items) = listed {
-                items.iter().for_each(|item| self.queue(item.entry()));
-                batches.push_back(items);
+        let (listed, mut listing) = mpsc::channel(BATCHES_AHEAD);
+        let list = async move {
+            while let Some(items) = below.next().await?
+                && listed.send(items).await.is_ok()
+            {}
+            Ok(())
+        };
+        let write = async {
+            let mut batches = VecDeque::new();
+            loop {
+                let mut new = Vec::new();
+                if batches.is_empty() || !listing.is_empty() {
+                    listing
+                        .recv_many(&mut new, BATCHES_AHEAD - batches.len())
+                        .await;
+                }
+                new.iter()
+                    .flatten()
+                    .for_each(|item| self.queue(item.entry()));
+                batches.extend(new);
+                let Some(due) = batches.pop_front() else {
+                    return Ok::<_, Error>(());
+                };
+                self.write_batch(&due, folder, name).await?;
             }
-        }
+        };
+        tokio::try_join!(list, write)?;
         Ok(())
     }
 

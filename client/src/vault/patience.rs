@@ -20,7 +20,8 @@ use tokio::time::{Instant, sleep, timeout_at};
 use super::{Vault, refusal};
 use crate::{Error, Result};
 
-/// A lag below this is ordinary jitter, and is not held against a node.
+/// A lag below this is ordinary jitter, and is not held against a node. Nor is one below the time
+/// that the quorum took, because connections share a full link unevenly.
 const JITTER: Duration = Duration::from_millis(250);
 /// The waiting that one node may cause in a whole command, plus a fiftieth of its duration.
 const ALLOWANCE: Duration = Duration::from_millis(1750);
@@ -50,13 +51,13 @@ impl Laggards {
             .lock()
             .get(&node)
             .map_or(Duration::ZERO, |(spent, _)| *spent);
-        since + JITTER + (ALLOWANCE + self.start.elapsed() / 50).saturating_sub(spent)
+        since + (ALLOWANCE + self.start.elapsed() / 50).saturating_sub(spent)
     }
 
     fn charge(&self, node: NodeId, since: Instant) {
         let mut spent = self.spent.lock();
         let (total, until) = spent.entry(node).or_insert((Duration::ZERO, self.start));
-        *total += (since + JITTER).max(*until).elapsed();
+        *total += since.max(*until).elapsed();
         *until = Instant::now();
     }
 }
@@ -90,10 +91,10 @@ impl Vault {
         mut answers: impl Stream<Item = (NodeId, std::result::Result<T, CallError>)> + Unpin,
         mut take: impl FnMut(NodeId, T) -> bool,
     ) -> Faults {
-        let (laggards, mut faults, mut quorum_at) = (&self.0.laggards, Faults::default(), None);
-        let mut superseded = pin!(self.superseded(placement));
+        let (laggards, mut faults, mut late_from) = (&self.0.laggards, Faults::default(), None);
+        let (mut superseded, began) = (pin!(self.superseded(placement)), Instant::now());
         loop {
-            let next = match quorum_at {
+            let next = match late_from {
                 None => tokio::select! {
                     next = answers.next() => next,
                     () = &mut superseded => None,
@@ -119,11 +120,13 @@ impl Vault {
             if let Some(index) = waiting.iter().position(|due| *due == node) {
                 waiting.swap_remove(index);
             }
-            if let Some(since) = quorum_at {
+            if let Some(since) = late_from {
                 laggards.charge(node, since);
             }
             match outcome.map(|value| take(node, value)) {
-                Ok(true) => drop(quorum_at.get_or_insert_with(Instant::now)),
+                Ok(true) => {
+                    late_from.get_or_insert(Instant::now() + JITTER.max(began.elapsed()));
+                }
                 Ok(false) => {}
                 Err(error) => drop(faults.0.insert(node, self.note_fault(node, error))),
             }

@@ -26,7 +26,8 @@ pub use self::{
 };
 use super::{Result, StoreError, VaultState, folder::CLOSED, unless_missing};
 
-const CACHE: usize = 16 << 20;
+/// Small, because it stays with an idle node, and the kernel's cache is behind it.
+const CACHE: usize = 2 << 20;
 
 fn failed(error: impl Into<redb::Error>) -> StoreError {
     match error.into() {
