@@ -35,6 +35,13 @@ pub struct TtpReport {
     pub address: Option<Multiaddr>,
 }
 
+impl TtpReport {
+    /// Its role, or that it is down.
+    pub fn state(&self) -> String {
+        self.role.map_or("down".into(), |role| role.to_string())
+    }
+}
+
 fn role_or_down<S: Serializer>(role: &Option<Role>, to: S) -> std::result::Result<S::Ok, S::Error> {
     match role {
         Some(role) => role.serialize(to),

@@ -277,7 +277,7 @@ fn print(report: &Report, names: &[String], json: Option<Value>) -> Result<()> {
             ("unreachable", json!(report.unreachable())),
             ("method", json!(report.method)),
             ("network", json!(report.network)),
-            ("time", json!(report.time.to_string())),
+            ("time", json!(report.time)),
             ("vaults", json!(vaults)),
         ]);
         fields

@@ -206,7 +206,7 @@ async fn versions(vault: &Vault, path: &VaultPath, json: bool) -> Result<()> {
     if json {
         let describe = |(index, Version { id, time, entry }): (usize, &Version)| {
             let (current, conflict) = (state(index) == "current", state(index) == "conflict");
-            json!({ "id": id, "size": entry.size(), "kind": entry.kind(), "time": time.to_string(), "current": current, "conflict": conflict })
+            json!({ "id": id, "size": entry.size(), "kind": entry.kind(), "time": time, "current": current, "conflict": conflict })
         };
         return output::json(&json!({ "versions": all.map(describe).collect::<Vec<_>>() }));
     }

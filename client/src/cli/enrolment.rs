@@ -69,7 +69,7 @@ pub async fn run(command: Command, json: bool) -> Result<()> {
         }) => {
             let operator = office.connect().await?;
             operator.withdraw(name.clone(), force).await?;
-            output::either(json, &json!({ "withdrawn": name }), "withdrawn")
+            output::either(json, &json!({ "withdrawn": [name] }), "withdrawn")
         }
     }
 }

@@ -83,7 +83,7 @@ pub fn run(command: Command, json: bool) -> Result<()> {
 fn read_phrase() -> Result<Secret> {
     let mut typed = Zeroizing::new(String::new());
     if io::stdin().is_terminal() {
-        eprintln!("Type the 24 words of your recovery phrase:");
+        output::note("Type the 24 words of your recovery phrase:");
         // It may be typed over several lines; an empty one ends it early.
         let is_short =
             |typed: &str| matches!(phrase::parse(typed), Err(phrase::BadPhrase::Length(..24)));

@@ -113,7 +113,6 @@ pub async fn run(command: Command, json: bool) -> Result<()> {
             let question = "What the standby lacks is lost, and every share ends";
             confirm(yes, format!("{question}. Give up `{}`?", text::line(name)))?;
             let (vault, copied) = connect().await?.restore_from_standby(name, force).await?;
-            let copied = copied.map(|time| time.to_string());
             let state = copied
                 .as_ref()
                 .map_or("it was never complete".into(), |time| {
@@ -171,7 +170,7 @@ fn deadline(vault: &Vault) -> String {
 }
 
 fn describe(vault: &Vault) -> serde_json::Value {
-    json!({ "name": vault.name(), "id": vault.id(), "erased_after": deadline(vault) })
+    json!({ "name": vault.name(), "id": vault.id(), "erased_after": vault.erased_after() })
 }
 
 fn trash(vaults: &[Vault], json: bool) -> Result<()> {

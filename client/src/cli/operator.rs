@@ -104,19 +104,28 @@ pub async fn run(command: Command, json: bool) -> Result<()> {
     }
 }
 
-/// The one member whose id starts with `typed`.
-pub fn pick(members: Vec<MemberReport>, typed: &str) -> Result<MemberReport> {
+/// The one of `all` whose id starts with `typed`. `lister` is the command that lists them.
+pub fn by_prefix<T>(
+    all: impl IntoIterator<Item = T>,
+    id: impl Fn(&T) -> String,
+    typed: &str,
+    noun: &str,
+    lister: &str,
+) -> Result<T> {
     let typed = typed.trim().to_lowercase();
-    let mut matching = members
-        .into_iter()
-        .filter(|member| member.id.to_string().starts_with(&typed));
+    let mut matching = all.into_iter().filter(|one| id(one).starts_with(&typed));
     match (matching.next(), matching.next()) {
-        (Some(member), None) if !typed.is_empty() => Ok(member),
-        (None, _) => bail!("no node's id starts with {typed:?}; `shardkeep members` lists them"),
+        (Some(one), None) if !typed.is_empty() => Ok(one),
+        (None, _) => bail!("no {noun}'s id starts with {typed:?}; `shardkeep {lister}` lists them"),
         _ => bail!(
-            "several nodes' ids start with {typed:?}; `shardkeep members --json` has them in full"
+            "several {noun}s' ids start with {typed:?}; `shardkeep {lister} --json` has them in full"
         ),
     }
+}
+
+/// The one member whose id starts with `typed`.
+pub fn pick(members: Vec<MemberReport>, typed: &str) -> Result<MemberReport> {
+    by_prefix(members, |one| one.id.to_string(), typed, "node", "members")
 }
 
 fn members(members: &[MemberReport], json: bool) -> Result<()> {

@@ -172,7 +172,9 @@ async fn share(location: &Location, user: PublicId, right: Right, json: bool) ->
         );
     }
     if let Some(version) = version {
-        eprintln!("shared version {version} of {path}; share it again to pass on a later one");
+        output::note(format!(
+            "shared version {version} of {path}; share it again to pass on a later one"
+        ));
     }
     Ok(())
 }

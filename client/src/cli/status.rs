@@ -107,7 +107,7 @@ fn show(overview: &Overview, json: bool) -> Result<()> {
     let row = |name: &str, text: String| output::line(format!("{name:9} {text}"));
     row("Network", overview.network.short())?;
     for (index, ttp) in overview.ttps.iter().enumerate() {
-        let role = ttp.role.map_or("down".into(), |role| role.to_string());
+        let role = ttp.state();
         let address = ttp.address.as_ref().map(|a| text::line(&a.to_string()));
         let address = address.unwrap_or("has not announced itself".into());
         let name = if index == 0 { "TTPs" } else { "" };
@@ -183,7 +183,7 @@ fn attention(overview: &Overview) -> Vec<String> {
         items.push(format!("Repair has {stripes} to rebuild."));
     }
     for ttp in overview.ttps.iter().filter(|ttp| !is_serving(ttp.role)) {
-        let role = ttp.role.map_or("down".into(), |role| role.to_string());
+        let role = ttp.state();
         items.push(format!("TTP {} is {role}.", ttp.key.short()));
     }
     for state in &STATES[1..] {

@@ -182,7 +182,7 @@ fn conclude(totals: Totals, text: String, json: bool) -> Result<()> {
     if json {
         output::json(&totals)?;
     } else {
-        eprintln!("{text}");
+        output::note(text);
     }
     check(totals)
 }

@@ -5,7 +5,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use clap::{Args, Subcommand};
 use serde_json::json;
 use shardkeep::{Operator, ttps};
@@ -18,7 +18,10 @@ use shardkeep_protocol::{
     wire::Recovery,
 };
 
-use super::{operator::Office, output};
+use super::{
+    operator::{Office, by_prefix},
+    output,
+};
 
 #[derive(Args)]
 pub struct Authority {
@@ -113,14 +116,9 @@ pub async fn run(command: Command, json: bool) -> Result<()> {
 
 /// The one serving or removed TTP whose key starts with `typed`.
 fn pick(operator: &Operator, typed: &str) -> Result<TtpKey> {
-    let (charter, typed) = (operator.charter(), typed.trim().to_lowercase());
-    let keys = charter.ttps.iter().chain(&charter.removed);
-    let mut matching = keys.filter(|key| key.to_string().starts_with(&typed));
-    match (matching.next(), matching.next()) {
-        (Some(key), None) if !typed.is_empty() => Ok(*key),
-        (None, _) => bail!("no TTP's key starts with {typed:?}; `shardkeep ttp list` lists them"),
-        _ => bail!("several TTPs' keys start with {typed:?}; type more of it"),
-    }
+    let charter = operator.charter();
+    let keys = charter.ttps.into_iter().chain(charter.removed);
+    by_prefix(keys, TtpKey::to_string, typed, "TTP", "ttp list")
 }
 
 async fn list(operator: &Operator, json: bool) -> Result<()> {
@@ -132,7 +130,7 @@ async fn list(operator: &Operator, json: bool) -> Result<()> {
         let address = ttp.address.as_ref().map(ToString::to_string);
         [
             ttp.key.short(),
-            ttp.role.map_or("down".into(), |role| role.to_string()),
+            ttp.state(),
             text::line(&address.unwrap_or_default()),
         ]
     });

@@ -73,7 +73,7 @@ pub struct NodeStatus {
     /// The shards that it has ever found damaged.
     pub damaged: u64,
     /// When its last complete scrub began.
-    pub scrubbed: Timestamp,
+    pub scrubbed: Option<Timestamp>,
     #[serde(skip)]
     stripes: u64,
 }
@@ -213,7 +213,7 @@ impl Vault {
             repair_written,
             compared,
             damaged,
-            scrubbed,
+            scrubbed: Some(scrubbed).filter(|time| *time != Timestamp::default()),
             stripes,
         }
     }

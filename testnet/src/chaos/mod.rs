@@ -185,7 +185,7 @@ impl Run<'_> {
         let suspects: Vec<_> = suspects.iter().filter_map(Machine::id).collect();
         let is_whole = |vault: &Status| {
             let mut nodes = vault.nodes.iter();
-            vault.healthy && nodes.all(|n| n.scrubbed > since || !suspects.contains(&n.id))
+            vault.healthy && nodes.all(|n| n.scrubbed > Some(since) || !suspects.contains(&n.id))
         };
         loop {
             match self.survey() {
