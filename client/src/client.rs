@@ -22,6 +22,8 @@ use crate::{Error, Home, Result, Vault};
 
 /// A node that failed stays a last resort this long, so that it costs a command one wait.
 const GRUDGE: Duration = Duration::from_secs(600);
+/// The nodes that a client with no cache dials before it knows which it needs.
+const GUESSES: usize = 8;
 const MAX_NAME: usize = 128;
 
 #[derive(Clone)]
@@ -50,7 +52,7 @@ impl Link {
         Self::open_for(network, key, cached, None).await
     }
 
-    /// Also dials the cached holders of the vault with the name tag `wanted`, during the look-up.
+    /// Also dials the likely holders of the vault with the name tag `wanted`, during the look-up.
     async fn open_for(
         network: NetworkFile,
         key: SigningKey,
@@ -81,11 +83,14 @@ impl Link {
                 |vault: &Descriptor| Some(vault.name_tag) == wanted && known.is_named(vault);
             let placements = known.placements().filter(|p| is_wanted(&p.vault));
             for holder in placements.flat_map(|placement| placement.log_group().holders()) {
-                known
-                    .peer(holder)
-                    .iter()
-                    .for_each(|peer| caller.endpoint.expect(peer));
+                if let Ok(peer) = known.peer(holder) {
+                    caller.endpoint.expect(&peer.advert.addresses, 1);
+                }
             }
+        }
+        if wanted.is_some() && known.is_none() {
+            // In a small swarm these are the holders.
+            caller.endpoint.expect(&network.bootstrap, GUESSES);
         }
         let mut directory = caller.bootstrap(&places, network.mdns).await?;
         directory.learn_all(cached);

@@ -121,15 +121,15 @@ impl PieceSealer {
     }
 }
 
-/// Decrypts the chunk at `index` of a piece, in place.
+/// Decrypts the chunk at `index` of a piece into `plain`, which is shorter by the tag.
 pub fn open_chunk(
     key: &Secret,
     index: u32,
-    chunk: &mut [u8],
-    tag: &[u8; TAG],
+    sealed: &[u8],
+    plain: &mut [u8],
 ) -> Result<(), Undecryptable> {
+    let (chunk, tag) = sealed.split_last_chunk::<TAG>().ok_or(Undecryptable)?;
     chunk_key(key)
-        .open_in_place_separate_tag(chunk_nonce(index), Aad::empty(), tag, chunk)
-        .map(drop)
+        .open_separate_gather(chunk_nonce(index), Aad::empty(), chunk, tag, plain)
         .map_err(|_| Undecryptable)
 }

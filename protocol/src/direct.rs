@@ -6,47 +6,23 @@
 
 use std::{
     fs::File,
-    io::{self, ErrorKind, Write},
+    io::{self, ErrorKind, IoSlice, Write},
     ops::Range,
     os::unix::fs::FileExt,
 };
 
-use rustix::fs::{OFlags, fcntl_getfl, fcntl_setfl};
+use rustix::{
+    fs::{OFlags, fcntl_getfl, fcntl_setfl},
+    io::pwritev,
+};
 
-/// Addresses, offsets and lengths must be multiples of this.
-pub const PAGE: usize = 4096;
+use crate::buffer::{Buffer, PAGE};
 
-/// Bytes whose address is a multiple of [`PAGE`]. It never grows past its first capacity.
-pub struct Aligned {
-    bytes: Vec<u8>,
-    start: usize,
-}
-
-impl Aligned {
-    pub fn with_capacity(capacity: usize) -> Self {
-        let mut bytes = Vec::<u8>::with_capacity(capacity + PAGE);
-        let start = bytes.as_ptr().addr().wrapping_neg() % PAGE;
-        bytes.resize(start, 0);
-        Self { bytes, start }
-    }
-
-    pub fn extend(&mut self, more: &[u8]) {
-        self.bytes.extend_from_slice(more);
-    }
-
-    pub fn as_slice(&self) -> &[u8] {
-        &self.bytes[self.start..]
-    }
-
-    /// Writes it at `offset`, and empties it. Whole pages at the start of one go around the cache.
-    pub fn write_to(&mut self, file: &File, offset: u64) -> io::Result<()> {
-        let is_whole = self.as_slice().len().is_multiple_of(PAGE);
-        around_cache(file, is_whole, || {
-            file.write_all_at(self.as_slice(), offset)
-        })?;
-        self.bytes.truncate(self.start);
-        Ok(())
-    }
+/// Writes `bytes` at `offset`. They go around the cache if they are whole pages, in memory and in
+/// the file.
+pub fn write(file: &File, bytes: &[u8], offset: u64) -> io::Result<()> {
+    let is_whole = bytes.len().is_multiple_of(PAGE);
+    around_cache(file, is_whole, || file.write_all_at(bytes, offset))
 }
 
 fn around_cache<T>(
@@ -66,17 +42,15 @@ fn around_cache<T>(
 }
 
 /// Reads `range`, or as much of it as the file has. Returns a buffer, and where in it that is.
-pub fn read(file: &File, range: Range<usize>, direct: bool) -> io::Result<(Vec<u8>, Range<usize>)> {
+pub fn read(file: &File, range: Range<usize>, direct: bool) -> io::Result<(Buffer, Range<usize>)> {
     let (from, to) = match direct {
         true => (range.start / PAGE * PAGE, range.end.next_multiple_of(PAGE)),
         false => (range.start, range.end),
     };
-    let Aligned { mut bytes, start } = Aligned::with_capacity(to - from);
-    bytes.resize(start + to - from, 0);
-    let mut filled = start;
+    let (mut bytes, mut filled) = (Buffer::new(to - from), 0);
     around_cache(file, direct, || {
         while filled < bytes.len() {
-            match file.read_at(&mut bytes[filled..], (from + filled - start) as u64) {
+            match file.read_at(&mut bytes[filled..], (from + filled) as u64) {
                 Ok(0) => break,
                 Ok(count) => filled += count,
                 Err(error) if error.kind() == ErrorKind::Interrupted => {}
@@ -85,43 +59,72 @@ pub fn read(file: &File, range: Range<usize>, direct: bool) -> io::Result<(Vec<u
         }
         Ok(())
     })?;
-    let place = |offset: usize| filled.min(start + offset - from);
+    let place = |offset: usize| filled.min(offset - from);
     Ok((bytes, place(range.start)..place(range.end)))
 }
 
 /// Fills a new file from its start, in large steps. Call `flush` once, at the end.
+///
+/// Many bytes that lie at the same offset in a page as they will in the file are not copied.
 pub struct Writer<'a> {
     file: &'a File,
-    step: Aligned,
+    step: Buffer,
+    /// The bytes that wait in `step`, and those that are in the file.
+    waiting: usize,
     written: u64,
 }
 
 impl<'a> Writer<'a> {
-    const STEP: usize = 4 << 20;
+    const STEP: usize = 2 << 20;
 
     pub fn new(file: &'a File) -> Self {
         Self {
             file,
-            step: Aligned::with_capacity(Self::STEP),
+            step: Buffer::new(Self::STEP),
+            waiting: 0,
             written: 0,
         }
+    }
+
+    /// Writes what waits and then `pages`, in one call if it can. Returns the part of `pages` taken.
+    fn write_through(&mut self, pages: &[u8]) -> io::Result<usize> {
+        let parts = [&self.step[..self.waiting], pages].map(IoSlice::new);
+        let count = around_cache(self.file, true, || {
+            Ok(pwritev(self.file, &parts, self.written)?)
+        })?;
+        let taken = count.saturating_sub(self.waiting);
+        if taken == 0 {
+            // The disk may be full. The plain way says so.
+            self.flush()?;
+            return self.wait(pages);
+        }
+        (self.waiting, self.written) = (0, self.written + count as u64);
+        Ok(taken)
+    }
+
+    fn wait(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        if self.waiting == Self::STEP {
+            self.flush()?;
+        }
+        let taken = (&mut self.step[self.waiting..]).write(bytes)?;
+        self.waiting += taken;
+        Ok(taken)
     }
 }
 
 impl Write for Writer<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        if self.step.as_slice().len() == Self::STEP {
-            self.flush()?;
+        let offset = self.waiting % PAGE;
+        match bytes.len() >= Self::STEP / 2 && bytes.as_ptr().addr() % PAGE == offset {
+            false => self.wait(bytes),
+            true if offset > 0 => self.wait(&bytes[..PAGE - offset]),
+            true => self.write_through(&bytes[..bytes.len() / PAGE * PAGE]),
         }
-        let taken = bytes.len().min(Self::STEP - self.step.as_slice().len());
-        self.step.extend(&bytes[..taken]);
-        Ok(taken)
     }
 
     fn flush(&mut self) -> io::Result<()> {
-        let size = self.step.as_slice().len();
-        self.step.write_to(self.file, self.written)?;
-        self.written += size as u64;
+        write(self.file, &self.step[..self.waiting], self.written)?;
+        self.written += std::mem::take(&mut self.waiting) as u64;
         Ok(())
     }
 }
@@ -132,11 +135,13 @@ mod tests {
 
     #[test]
     fn any_length_is_written_and_any_range_read_with_or_without_the_cache() {
-        for len in [0, 1, PAGE, Writer::STEP, 2 * Writer::STEP + 777] {
+        let lengths = [0, 1, PAGE, Writer::STEP, 3 * Writer::STEP + 777];
+        // Without a shift, the large parts are written from where they are.
+        for (len, shift) in lengths.into_iter().flat_map(|len| [(len, 0), (len, 1)]) {
             let file = tempfile::tempfile().unwrap();
             let data: Vec<_> = (0..len).map(|at| (at % 251) as u8).collect();
             let mut writer = Writer::new(&file);
-            for part in data.chunks(1_000_003) {
+            for part in Buffer::concat(&[&vec![0; shift], &data])[shift..].chunks(1_500_007) {
                 writer.write_all(part).unwrap();
             }
             writer.flush().unwrap();

@@ -4,7 +4,7 @@
 
 use crate::{
     assign::{self, Candidate, TooFewNodes},
-    direct,
+    buffer,
     id::NodeId,
     limits::{BLOCK, BULK_SHARD, MAX_GROUPS, MAX_SHARD},
     placement::{Group, Placement, Slot},
@@ -23,7 +23,7 @@ pub const STRIPE_ROOM: u64 = MAX_SHARD as u64 + SHARD_OVERHEAD;
 pub fn footprint(code: Code, len: u32) -> u64 {
     let shard = code.shard_len(len);
     let size = shard + 512 + 36 * code.width() + 52 * shard.div_ceil(BLOCK);
-    size.next_multiple_of(if shard >= BULK_SHARD { direct::PAGE } else { 1 }) as u64
+    size.next_multiple_of(if shard >= BULK_SHARD { buffer::PAGE } else { 1 }) as u64
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

@@ -1,10 +1,12 @@
 //! Formats, checks and rules that Shardkeep nodes and clients share.
 //!
-//! Apart from [`net`], [`file`] and [`founding`], nothing here touches a socket, a disk or a clock.
+//! The rules touch no socket, disk or clock. That is left to [`net`], [`file`], [`direct`], [`buffer`],
+//! [`founding`] and the loading of trusted certificates.
 
 pub mod assign;
 pub mod attest;
 pub mod audit;
+pub mod buffer;
 pub mod cipher;
 pub mod codec;
 pub mod custody;

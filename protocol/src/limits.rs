@@ -6,7 +6,8 @@ use std::{num::NonZeroU32, time::Duration};
 pub const MAX_SHARDS: u8 = 64;
 /// One shard. Large enough to amortise a sync, small enough to hold dozens in memory.
 pub const MAX_SHARD: usize = 1 << 20;
-/// From this size on, shards go around a node's page cache. Smaller ones are often read again.
+/// From this size on, shards prefer TCP, and go around a node's page cache. Smaller ones are often
+/// read again.
 pub const BULK_SHARD: usize = 256 << 10;
 /// All shards of a stripe together. Wide codes use smaller shards to stay within it.
 pub const MAX_CODED_STRIPE: usize = 24 << 20;

@@ -6,6 +6,7 @@ mod manifest;
 mod packer;
 mod reader;
 mod recent;
+mod span;
 mod splice;
 mod usage;
 

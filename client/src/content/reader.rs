@@ -1,23 +1,23 @@
 //! Reading content in order. Neighbouring extents share one fetch, and fetches run ahead of the
 //! consumer in bounded memory.
 
-use std::{collections::VecDeque, ops::Range};
+use std::{collections::VecDeque, time::Duration};
 
 use bytes::Bytes;
 use serde::de::DeserializeOwned;
-use shardkeep_protocol::{
-    cipher::{self, SEALED_CHUNK, TAG},
-    codec,
-    limits::{BLOCK, CHUNK, MAX_SHARD},
-    stripe::{StripeRef, blocks_covering},
-};
-use tokio::task::JoinHandle;
+use shardkeep_protocol::{codec, limits::BLOCK};
+use tokio::{task::JoinHandle, time::timeout};
 
-use super::{Content, Extent};
+use super::{Content, Extent, span::sealed_range};
 use crate::{Error, Result, Vault};
 
 /// The bytes being fetched or waiting for the consumer.
 const WINDOW: usize = 16 << 20;
+/// While the first fetch keeps the consumer waiting, those that have overtaken it may hold this much
+/// more. Connections share a full link unevenly, and it would otherwise run at the pace of the slowest.
+const OVERTAKEN: usize = 3 * WINDOW;
+/// How often a consumer that waits looks for those.
+const LOOK: Duration = Duration::from_millis(50);
 const MAX_FETCHES: usize = 48;
 /// Fetching a gap of this size costs less than a second request.
 const GAP: usize = 2 * BLOCK;
@@ -30,6 +30,8 @@ pub struct Reader {
     fetches: VecDeque<(usize, JoinHandle<Result<Bytes>>)>,
     /// What has been fetched and not yet taken.
     ready: Bytes,
+    /// The bytes of all fetches so far.
+    position: u64,
 }
 
 impl Drop for Reader {
@@ -45,6 +47,7 @@ impl Reader {
             queue: VecDeque::new(),
             fetches: VecDeque::new(),
             ready: Bytes::new(),
+            position: 0,
         }
     }
 
@@ -56,13 +59,20 @@ impl Reader {
 
     /// The next bytes, at least one and at most `limit`.
     pub async fn take(&mut self, limit: u64) -> Result<Bytes> {
-        if self.ready.is_empty() {
-            self.fetch_ahead().await?;
-            let (_, fetch) = self
-                .fetches
-                .pop_front()
-                .ok_or(Error::corrupt("a file shorter than its size"))?;
-            self.ready = fetch.await??;
+        let mut leeway = 0;
+        while self.ready.is_empty() {
+            self.fetch_ahead(leeway).await?;
+            let first = self.fetches.front_mut();
+            let (_, first) = first.ok_or(Error::corrupt("a file shorter than its size"))?;
+            match timeout(LOOK, first).await {
+                Ok(fetched) => {
+                    self.fetches.pop_front();
+                    self.ready = fetched??;
+                    // The consumer may now be busy for a while.
+                    self.fetch_ahead(0).await?;
+                }
+                Err(_) => leeway = OVERTAKEN,
+            }
         }
         Ok(self
             .ready
@@ -78,12 +88,21 @@ impl Reader {
         Ok(bytes)
     }
 
-    async fn fetch_ahead(&mut self) -> Result<()> {
+    /// Whether another fetch may start, if `leeway` bytes of those that have ended do not count.
+    fn has_room(&self, leeway: usize) -> bool {
+        let sizes = |have_ended| {
+            let fetches = self.fetches.iter();
+            let fetches = fetches.filter(|(_, fetch)| fetch.is_finished() == have_ended);
+            fetches.map(|(size, _)| size).sum::<usize>()
+        };
         // One stripe of a wide code can fill the window.
-        while self.fetches.len() < 2
+        self.fetches.len() < 2
             || self.fetches.len() < MAX_FETCHES
-                && self.fetches.iter().map(|(size, _)| size).sum::<usize>() < WINDOW
-        {
+                && sizes(false) + sizes(true).saturating_sub(leeway) < WINDOW
+    }
+
+    async fn fetch_ahead(&mut self, leeway: usize) -> Result<()> {
+        while self.has_room(leeway) {
             let Some(first) = self.queue.pop_front() else {
                 break;
             };
@@ -115,25 +134,14 @@ impl Reader {
                 (span.end, size) = (span.end.max(range.end), size + next.len as usize);
                 extents.extend(self.queue.pop_front());
             }
-            let vault = self.vault.clone();
-            self.fetches.push_back((
-                size.max(span.len()),
-                tokio::spawn(async move { vault.read_span(stripe, span, &extents).await }),
-            ));
+            let (vault, position) = (self.vault.clone(), self.position);
+            let memory = size.max(span.len());
+            let fetch = async move { vault.read_span(stripe, span, &extents, position).await };
+            self.fetches.push_back((memory, tokio::spawn(fetch)));
+            self.position += size as u64;
         }
         Ok(())
     }
-}
-
-/// The bytes of its stripe that hold the chunks of a level-0 extent.
-fn sealed_range(extent: &Extent) -> Result<Range<usize>> {
-    let (piece, end) = (&extent.piece, extent.skip.saturating_add(extent.len));
-    let (at, sealed) = (piece.at as usize, cipher::sealed_len(piece.len as usize));
-    if extent.len == 0 || end > u64::from(piece.len) || at + sealed > piece.stripe.len as usize {
-        return Err(Error::corrupt("an extent that lies outside its stripe"));
-    }
-    let chunks = extent.skip as usize / CHUNK..(end as usize).div_ceil(CHUNK);
-    Ok(at + chunks.start * SEALED_CHUNK..at + sealed.min(chunks.end * SEALED_CHUNK))
 }
 
 impl Content {
@@ -148,72 +156,7 @@ impl Content {
     }
 }
 
-/// Parts of a stripe, each with its offset.
-struct Parts(Vec<(usize, Bytes)>);
-
-impl Parts {
-    fn copy(&self, range: Range<usize>, to: &mut Vec<u8>) {
-        for (at, part) in &self.0 {
-            let within = |offset: usize| offset.saturating_sub(*at).min(part.len());
-            to.extend_from_slice(&part[within(range.start)..within(range.end)]);
-        }
-    }
-
-    /// Adds the plaintext of `extent` to `plain`.
-    fn decrypt(&self, extent: &Extent, plain: &mut Vec<u8>) -> Result<()> {
-        let (sealed, base) = (sealed_range(extent)?, plain.len());
-        for (index, start) in
-            (extent.skip as usize / CHUNK..).zip(sealed.clone().step_by(SEALED_CHUNK))
-        {
-            let from = plain.len();
-            self.copy(start..sealed.end.min(start + SEALED_CHUNK), plain);
-            let opened = plain[from..]
-                .split_last_chunk_mut::<TAG>()
-                .and_then(|(chunk, tag)| {
-                    cipher::open_chunk(&extent.piece.key, index as u32, chunk, tag).ok()
-                });
-            opened.ok_or(Error::corrupt("a chunk that does not decrypt"))?;
-            plain.truncate(plain.len() - TAG);
-        }
-        plain.drain(base..base + extent.skip as usize % CHUNK);
-        plain.truncate(base + extent.len as usize);
-        Ok(())
-    }
-}
-
 impl Vault {
-    /// The plaintext of `extents`, all of which lie in `span` of `stripe`.
-    async fn read_span(
-        &self,
-        stripe: StripeRef,
-        span: Range<usize>,
-        extents: &[Extent],
-    ) -> Result<Bytes> {
-        let size = self.code().shard_len(stripe.len);
-        if size > MAX_SHARD {
-            return Err(Error::corrupt("a stripe that is too large for its code"));
-        }
-        let part = |index: usize| {
-            let within = |offset: usize| offset.saturating_sub(index * size).min(size);
-            (
-                index,
-                blocks_covering(&(within(span.start)..within(span.end))),
-            )
-        };
-        let wanted: Vec<_> = (span.start / size..span.end.div_ceil(size))
-            .map(part)
-            .collect();
-        let offsets = wanted
-            .iter()
-            .map(|(index, blocks)| index * size + blocks.start as usize * BLOCK);
-        let parts = Parts(offsets.zip(self.gather(&stripe, &wanted).await?).collect());
-        let mut plain = Vec::with_capacity(span.len());
-        extents
-            .iter()
-            .try_for_each(|extent| parts.decrypt(extent, &mut plain))?;
-        Ok(plain.into())
-    }
-
     /// The extents that a paged extent stands for.
     pub(crate) async fn page(&self, extent: &Extent) -> Result<Content> {
         let whole = Extent::from(extent.piece.clone());
@@ -223,7 +166,7 @@ impl Vault {
     /// All that one page of a manifest lists.
     async fn listing(&self, whole: &Extent) -> Result<Content> {
         let (span, extents) = (sealed_range(whole)?, std::slice::from_ref(whole));
-        let bytes = self.read_span(whole.piece.stripe, span, extents).await?;
+        let bytes = self.read_span(whole.piece.stripe, span, extents, 0).await?;
         codec::decode(&bytes)
             .map_err(|why| Error::corrupt(format!("an unreadable manifest: {why}")))
     }

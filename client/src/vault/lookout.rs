@@ -3,13 +3,9 @@
 
 use std::time::Duration;
 
-use bytes::Bytes;
 use futures::{StreamExt, stream::FuturesUnordered};
 use rand::seq::IteratorRandom;
-use shardkeep_protocol::{
-    placement::Placement,
-    wire::{Op, Reply},
-};
+use shardkeep_protocol::{placement::Placement, wire::Op};
 use tokio::time::{Instant, sleep, timeout_at};
 
 use super::Vault;
@@ -59,13 +55,10 @@ impl Vault {
         let (mut answers, mut is_answered) = (FuturesUnordered::new(), false);
         for peer in &peers {
             let vaults = vec![self.id()];
-            answers.push(session.call(peer, Op::Lookup { vaults }, Bytes::new()));
+            answers.push(session.pull_news(peer, Op::Lookup { vaults }));
         }
         while let Ok(Some(answer)) = timeout_at(now + LONGEST, answers.next()).await {
-            if let Ok((Reply::News(news), _)) = answer {
-                session.learn_all(news);
-                is_answered = true;
-            }
+            is_answered |= answer.is_ok();
         }
         if !is_answered {
             self.client().link().refresh(&[self.id()]).await;

@@ -3,6 +3,7 @@
 use std::{
     collections::{BTreeSet, HashMap},
     pin::pin,
+    sync::Arc,
     time::Duration,
 };
 
@@ -23,16 +24,21 @@ use crate::{Error, Result};
 /// A lag below this is ordinary jitter, and is not held against a node. Nor is one below the time
 /// that the quorum took, because connections share a full link unevenly.
 const JITTER: Duration = Duration::from_millis(250);
-/// The waiting that one node may cause in a whole command, plus a fiftieth of its duration.
+/// The waiting that one node may cause in a whole command, plus a tenth of its duration.
 const ALLOWANCE: Duration = Duration::from_millis(1750);
+/// The steps in which that waiting is counted.
+const TICK: Duration = Duration::from_millis(25);
 /// Long enough for a restarted node to attest or a new holder to catch up.
 const BRIEFLY: Duration = Duration::from_secs(5);
 /// A restore that is further off than this is not waited for.
 const RESTORE: Duration = Duration::from_secs(90);
 
-/// The time that writes have spent waiting for each node after they had their quorum.
+/// The time that each node has held up this command. While any write still lacks its quorum, none
+/// is held up: the link has other work.
 pub(super) struct Laggards {
     start: Instant,
+    /// Each write that lacks its quorum holds a clone.
+    at_work: Arc<()>,
     /// The total, and the moment up to which it is counted: waits that overlap count once.
     spent: Mutex<HashMap<NodeId, (Duration, Instant)>>,
 }
@@ -41,24 +47,20 @@ impl Laggards {
     pub(super) fn new() -> Self {
         Self {
             start: Instant::now(),
+            at_work: Arc::default(),
             spent: Mutex::default(),
         }
     }
 
-    fn deadline(&self, node: NodeId, since: Instant) -> Instant {
-        let spent = self
-            .spent
-            .lock()
-            .get(&node)
-            .map_or(Duration::ZERO, |(spent, _)| *spent);
-        since + (ALLOWANCE + self.start.elapsed() / 50).saturating_sub(spent)
-    }
-
-    fn charge(&self, node: NodeId, since: Instant) {
+    /// Counts the last tick against `node`, and says whether it may take longer.
+    fn charge(&self, node: NodeId) -> bool {
         let mut spent = self.spent.lock();
         let (total, until) = spent.entry(node).or_insert((Duration::ZERO, self.start));
-        *total += since.max(*until).elapsed();
+        if Arc::strong_count(&self.at_work) == 1 {
+            *total += until.elapsed().min(TICK);
+        }
         *until = Instant::now();
+        *total < ALLOWANCE + self.start.elapsed() / 10
     }
 }
 
@@ -93,6 +95,7 @@ impl Vault {
     ) -> Faults {
         let (laggards, mut faults, mut late_from) = (&self.0.laggards, Faults::default(), None);
         let (mut superseded, began) = (pin!(self.superseded(placement)), Instant::now());
+        let mut at_work = Some(laggards.at_work.clone());
         loop {
             let next = match late_from {
                 None => tokio::select! {
@@ -100,14 +103,17 @@ impl Vault {
                     () = &mut superseded => None,
                 },
                 Some(since) => {
-                    let worth_it = waiting
-                        .iter()
-                        .filter(|node| self.session().is_promising(**node));
-                    let Some(deadline) = worth_it.map(|node| laggards.deadline(*node, since)).max()
-                    else {
+                    let mut worth_it = waiting.clone();
+                    worth_it.retain(|node| self.session().is_promising(*node));
+                    if worth_it.is_empty() {
                         break;
-                    };
-                    let Ok(next) = timeout_at(deadline, answers.next()).await else {
+                    }
+                    let tick = Instant::now().max(since) + TICK;
+                    let Ok(next) = timeout_at(tick, answers.next()).await else {
+                        worth_it.retain(|node| laggards.charge(*node));
+                        if !worth_it.is_empty() {
+                            continue;
+                        }
                         waiting
                             .iter()
                             .for_each(|node| self.session().health.blame(*node));
@@ -120,11 +126,10 @@ impl Vault {
             if let Some(index) = waiting.iter().position(|due| *due == node) {
                 waiting.swap_remove(index);
             }
-            if let Some(since) = late_from {
-                laggards.charge(node, since);
-            }
+
             match outcome.map(|value| take(node, value)) {
                 Ok(true) => {
+                    at_work.take();
                     late_from.get_or_insert(Instant::now() + JITTER.max(began.elapsed()));
                 }
                 Ok(false) => {}

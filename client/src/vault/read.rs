@@ -126,7 +126,8 @@ impl Vault {
         let session = self.session();
         let look_up = async {
             let vault = self.id();
-            if session.ask_ttp(TtpOp::Confirm { vault }).await.is_err() {
+            let confirm = TtpOp::Confirm { vault: Some(vault) };
+            if session.ask_ttp(confirm).await.is_err() {
                 // A TTP may have restarted under another key, and other nodes know of placements too.
                 self.client().link().refresh(&[vault]).await;
             }

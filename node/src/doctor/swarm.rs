@@ -15,7 +15,6 @@ use shardkeep_protocol::{
     directory::{Directory, News},
     fact::FactBody,
     founding::TtpKeys,
-    id::VaultId,
     limits::CLOCK_SKEW,
     net::{CallError, Caller, Endpoint, Multiaddr, Options, Session, is_relayed},
     network::NetworkFile,
@@ -218,8 +217,7 @@ async fn bootstrap(
 /// Any TTP tells the time, but only one that leads a majority confirms a look-up. It holds just the
 /// latest fact on each profile.
 async fn profiles(session: &Session) -> Result<Vec<Profile>, CallError> {
-    let vault = VaultId::default();
-    let (ttp, _) = session.ask_leader(TtpOp::Confirm { vault }).await?;
+    let (ttp, _) = session.ask_leader(TtpOp::Confirm { vault: None }).await?;
     let (mut profiles, mut after) = (Vec::new(), 0);
     loop {
         let (Reply::Facts { news, last }, _) = session

@@ -98,11 +98,9 @@ async fn catch_up(node: &Node, ttp: &Peer, pulse: Pulse) -> Result<()> {
     // Only those: to fetch all would cost the TTP the square of the swarm for one lost message.
     let stale = stale_adverts(&node.session.directory());
     for nodes in stale.chunks(NODE_PAGE) {
-        let op = Op::Nodes(nodes.to_vec());
-        let (Reply::News(news), _) = node.session.call(ttp, op, Bytes::new()).await? else {
-            bail!(CallError::WRONG_REPLY)
-        };
-        node.session.learn_all(news);
+        node.session
+            .pull_news(ttp, Op::Nodes(nodes.to_vec()))
+            .await?;
     }
     Ok(())
 }
@@ -127,32 +125,22 @@ fn ttp(node: &Node) -> Result<Arc<Peer>> {
 
 /// Fetches all facts and adverts from the leader. A follower might lack the latest.
 pub(super) async fn pull_from_ttp(node: &Node) -> Result<()> {
-    let (vault, charter) = (
-        Default::default(),
-        node.session.directory().network().charter.edition(),
-    );
-    let (leader, _) = node.session.ask_leader(TtpOp::Confirm { vault }).await?;
+    let charter = node.session.directory().network().charter.edition();
+    let confirm = TtpOp::Confirm { vault: None };
+    let (leader, _) = node.session.ask_leader(confirm).await?;
     pull_facts(node, &leader, charter).await?;
     Ok(node.session.pull_adverts(&leader).await?)
 }
 
 async fn pull_essentials(node: &Node, from: &Peer) -> Result<()> {
-    let (Reply::News(news), _) = node
-        .session
-        .call(from, Op::Lookup { vaults: vec![] }, Bytes::new())
-        .await?
-    else {
-        bail!(CallError::WRONG_REPLY)
-    };
-    node.session.learn_all(news);
-    Ok(())
+    let op = Op::Lookup { vaults: vec![] };
+    Ok(node.session.pull_news(from, op).await?)
 }
 
 /// `present` is a charter that `from` has wholly put in force.
 async fn pull_facts(node: &Node, from: &Peer, present: Edition) -> Result<()> {
     let (charter, after) = &mut *node.membership.facts.lock().await;
     // Under a new charter the same facts may have other signers.
-
     if *charter != present {
         (*charter, *after) = (present, 0);
     }

@@ -90,7 +90,7 @@ async fn renew(node: &Arc<Node>, holder: &Arc<Holder>, placement: &Arc<Placement
         if placement.code().data() > placement.code().parity() {
             return Err(());
         }
-        let vault = placement.id();
+        let vault = Some(placement.id());
         let confirmed = node.session.ask_ttp(TtpOp::Confirm { vault }).await;
         confirmed.map_err(drop)?;
         let enough = |answers: &Answers| quorum::is_fresh(placement, answers, true);

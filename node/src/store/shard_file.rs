@@ -16,9 +16,9 @@ use aws_lc_rs::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use shardkeep_protocol::{
+    buffer::{Buffer, PAGE},
     cipher::{Secret, TAG},
-    codec,
-    direct::{self, Aligned},
+    codec, direct,
     id::VaultId,
     limits::{BLOCK, BULK_SHARD, MAX_SHARD},
     stripe::{ShardProof, bytes_of},
@@ -55,7 +55,7 @@ fn nonce(number: usize) -> Nonce {
 }
 
 /// The whole file of `shard`.
-pub fn seal(storage_key: &Secret, label: Label, mut shard: Vec<u8>) -> Aligned {
+pub fn seal(storage_key: &Secret, label: Label, mut shard: Vec<u8>) -> Buffer {
     let salt: [u8; 16] = rand::random();
     let key = file_key(storage_key, &salt);
     let seal = |number, data: &mut [u8]| {
@@ -75,19 +75,12 @@ pub fn seal(storage_key: &Secret, label: Label, mut shard: Vec<u8>) -> Aligned {
     header.extend_from_slice(tag.as_ref());
     let size = PREFIX + header.len() + shard.len();
     let padding = match shard.len() >= BULK_SHARD {
-        true => size.next_multiple_of(direct::PAGE) - size,
+        true => size.next_multiple_of(PAGE) - size,
         false => 0,
     };
     let lengths = [header.len(), padding].map(|length| (length as u16).to_le_bytes());
-    let (mut file, zeros) = (Aligned::with_capacity(size + padding), [0; direct::PAGE]);
-    let prefix = [&MAGIC[..], lengths.as_flattened(), &salt];
-    for part in prefix
-        .into_iter()
-        .chain([&header, &zeros[..padding], &shard])
-    {
-        file.extend(part);
-    }
-    file
+    let (lengths, padding) = (lengths.as_flattened(), &[0; PAGE][..padding]);
+    Buffer::concat(&[&MAGIC, lengths, &salt, &header, padding, &shard])
 }
 
 fn damaged(why: &str) -> io::Error {
@@ -106,7 +99,7 @@ impl Layout {
         let prefix = start.first_chunk::<PREFIX>();
         let [m0, m1, m2, m3, h0, h1, p0, p1, salt @ ..] = *prefix.ok_or_else(cut_short)?;
         let [header, padding] = [[h0, h1], [p0, p1]].map(|n| usize::from(u16::from_le_bytes(n)));
-        if [m0, m1, m2, m3] != MAGIC || header > MAX_HEADER || padding >= direct::PAGE {
+        if [m0, m1, m2, m3] != MAGIC || header > MAX_HEADER || padding >= PAGE {
             return Err(damaged("it is not a shard file"));
         }
         Ok(Self {
@@ -136,7 +129,7 @@ pub fn read(
     });
     let is_bulk = wanted.len() >= BULK_SHARD;
     // Blocks that follow the header come in the same read.
-    let reach = PREFIX + MAX_HEADER + direct::PAGE + if wanted.start == 0 { wanted.end } else { 0 };
+    let reach = PREFIX + MAX_HEADER + PAGE + if wanted.start == 0 { wanted.end } else { 0 };
     let size = usize::try_from(file.metadata()?.len()).unwrap_or(usize::MAX);
     let (mut buffer, mut place) =
         direct::read(file, 0..reach.min(size), is_bulk).or_else(|_| {
@@ -175,7 +168,7 @@ pub fn read(
         key.open_in_place_separate_tag(nonce(index + 1), Aad::empty(), tag.unwrap_or(&[]), block)
             .map_err(|_| damaged("a block does not decrypt"))?;
     }
-    Ok((header.label, Bytes::from(buffer).slice(place)))
+    Ok((header.label, Bytes::from_owner(buffer).slice(place)))
 }
 
 /// Where each block lies in a shard file. It needs no key.

@@ -15,6 +15,7 @@ use parking_lot::Mutex;
 use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 use shardkeep_protocol::{
+    direct,
     file::{self, At},
     grow,
     id::{Nonce, StripeId, VaultId},
@@ -152,12 +153,12 @@ impl Store {
             slot,
             proof: ShardProof { stripe, leaves },
         };
-        let mut sealed = shard_file::seal(&self.key, label, shard);
-        let size = sealed.as_slice().len() as u64;
+        let sealed = shard_file::seal(&self.key, label, shard);
+        let size = sealed.len() as u64;
         let draft = self.root.join(INCOMING).join(Nonce::random().to_string());
-        let mut write = || {
+        let write = || {
             let file = File::create_new(&draft)?;
-            sealed.write_to(&file, 0)?;
+            direct::write(&file, &sealed, 0)?;
             file.sync_data()?;
             fs::create_dir_all(self.shard_folder(vault, name.stripe))?;
             fs::rename(&draft, self.shard_path(vault, name))

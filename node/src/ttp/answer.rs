@@ -39,7 +39,7 @@ pub async fn answer(
             let briefing = node
                 .session
                 .directory()
-                .briefing(UserId::default(), &[vault]);
+                .briefing(UserId::default(), vault.as_slice());
             Ok(TtpReply::News(briefing))
         }
         (Signer::Peer(_), TtpOp::Identify(identity)) => ttp.identify(node, from, &identity),

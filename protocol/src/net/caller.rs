@@ -12,7 +12,7 @@ use crate::{
     codec,
     directory::{Directory, News},
     id::{NetworkId, Nonce, PeerKey, VaultId},
-    limits::{CALL_DEADLINE, DIAL_DEADLINE},
+    limits::{BULK_SHARD, CALL_DEADLINE, DIAL_DEADLINE},
     membership::{NotMember, Peer},
     signed::{Invalid, Signed, SigningKey},
     wire::{Denial, Op, Reply, Request, Response},
@@ -33,6 +33,8 @@ pub enum CallError {
     Lied(&'static str),
     #[error("it sent a record of format version {0}; upgrade this program")]
     Newer(u8),
+    #[error("it sent a response that this program cannot read; it may run a later version")]
+    Unreadable,
 }
 
 impl CallError {
@@ -98,12 +100,12 @@ impl Caller {
         tally.count(|n| n.calls += 1);
         let frame = to.exchange(Frame { head, body }).await?;
         tally.count(|n| n.reply_bytes += (frame.head.len() + frame.body.len()) as u64);
-        let response = codec::decode::<Signed<Response>>(&frame.head)
-            .ok()
-            .and_then(|signed| signed.verify().ok())
-            .filter(|response| response.signer::<PeerKey>() == to.peer)
-            .ok_or(CallError::Lied("a response that it did not sign"))?
-            .into_value();
+        let signed = codec::decode::<Signed<Response>>(&frame.head).ok();
+        let response = match signed.map(Signed::verify) {
+            Some(Ok(response)) if response.signer::<PeerKey>() == to.peer => response.into_value(),
+            Some(Err(Invalid::Encoding(_))) => return Err(CallError::Unreadable),
+            _ => return Err(CallError::Lied("a response that it did not sign")),
+        };
         // A node that could not read the request cannot know its nonce.
         let unread = matches!(
             response.outcome,
@@ -122,11 +124,20 @@ impl Caller {
         op: Op,
         body: Bytes,
     ) -> BoxFuture<'a, Result<(Reply, Bytes), CallError>> {
+        let is_bulk = body.len().max(op.shard_bytes_wanted()) >= BULK_SHARD;
         patiently(move || {
             let (op, body) = (op.clone(), body.clone());
             async move {
-                let connection = self.endpoint.connect(peer.key, &peer.advert.addresses);
-                self.call(&connection.await?, op, body).await
+                let (endpoint, addresses) = (&self.endpoint, &peer.advert.addresses);
+                let connection = endpoint.connect(peer.key, addresses).await?;
+                if is_bulk && let Some(tcp) = endpoint.tcp_beside(&connection, addresses).await {
+                    match self.call(&tcp, op.clone(), body.clone()).await {
+                        // Some paths let a handshake through, and nothing large.
+                        Err(CallError::Net(_)) if connection.is_open() => connection.give_up_tcp(),
+                        outcome => return outcome,
+                    }
+                }
+                self.call(&connection, op, body).await
             }
         })
         .boxed()

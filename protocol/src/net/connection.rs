@@ -3,6 +3,7 @@
 use std::{fmt, net::IpAddr, sync::Arc};
 
 use libp2p::{Multiaddr, Stream};
+use parking_lot::Mutex;
 use tokio::sync::{Semaphore, mpsc, oneshot};
 
 use super::{
@@ -29,7 +30,7 @@ pub struct Connection {
     pub peer: PeerKey,
     /// Whether it runs through a relay.
     pub is_relayed: bool,
-    /// The other end's IP address, and whether this is the cheapest way to it, which nearby is TCP.
+    /// The other end's IP address, and whether this is the better way to it: TCP nearby, else QUIC.
     far_end: (Option<IpAddr>, bool),
     route: Arc<Route>,
 }
@@ -44,6 +45,8 @@ struct Remote {
     control: mpsc::Sender<Control>,
     streams: Semaphore,
     motion: Motion,
+    /// Where a direct QUIC connection leads, until TCP has failed there.
+    tcp_hope: Mutex<Option<Multiaddr>>,
 }
 
 impl fmt::Debug for Connection {
@@ -60,12 +63,13 @@ impl Connection {
             control,
             streams,
             motion: Motion::new(),
+            tcp_hope: (!is_tcp(at) && !is_relayed(at)).then(|| at.clone()).into(),
         };
         (
             Self {
                 peer,
                 is_relayed: is_relayed(at),
-                far_end: (ip_of(at), is_near(at) && is_tcp(at) && !is_relayed(at)),
+                far_end: (ip_of(at), is_near(at) == is_tcp(at) && !is_relayed(at)),
                 route: Arc::new(Route::Remote(remote)),
             },
             receiver,
@@ -84,8 +88,26 @@ impl Connection {
     /// Whether it should stay in use when `later` opens. Otherwise the later one wins, since the
     /// other end may have moved.
     pub(super) fn outranks(&self, later: &Self) -> bool {
-        let ((ip, is_cheapest), later_end) = (self.far_end, later.far_end);
-        later.is_relayed && !self.is_relayed || is_cheapest && later_end == (ip, false)
+        let ((ip, is_better), later_end) = (self.far_end, later.far_end);
+        later.is_relayed && !self.is_relayed || is_better && later_end == (ip, false)
+    }
+
+    pub(super) fn is_beside(&self, other: &Self) -> bool {
+        self.far_end.0 == other.far_end.0 && !self.is_relayed && !other.is_relayed
+    }
+
+    /// Its address, if it is direct QUIC and TCP may work as well.
+    pub(super) fn tcp_hope(&self) -> Option<Multiaddr> {
+        match &*self.route {
+            Route::Remote(remote) => remote.tcp_hope.lock().clone(),
+            Route::Local(_) => None,
+        }
+    }
+
+    pub(super) fn give_up_tcp(&self) {
+        if let Route::Remote(remote) = &*self.route {
+            remote.tcp_hope.lock().take();
+        }
     }
 
     pub(super) fn is_open(&self) -> bool {

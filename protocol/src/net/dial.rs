@@ -15,14 +15,16 @@ use tokio::{
 
 use super::{
     Connection, Endpoint, NetError,
-    address::{self, is_relayed},
+    address::{self, ip_of, is_near, is_relayed, is_tcp},
     driver::Command,
     transport::peer_id,
 };
-use crate::{id::PeerKey, limits::DIAL_DEADLINE, membership::Peer};
+use crate::{id::PeerKey, limits::DIAL_DEADLINE};
 
 /// How long one address has before the next is tried beside it.
 const STAGGER: Duration = Duration::from_millis(300);
+/// How long shards wait for a TCP connection. After that they keep to QUIC.
+const TCP_PATIENCE: Duration = Duration::from_secs(1);
 
 pub(super) type Dial = future::Shared<BoxFuture<'static, Result<Connection, NetError>>>;
 
@@ -32,11 +34,13 @@ impl Endpoint {
         self.dialling(address).await
     }
 
-    /// Starts on the best address of `peer`, so that a later call need not wait for a handshake.
-    pub fn expect(&self, peer: &Peer) {
-        let mut best = address::in_order(&peer.advert.addresses, 1).into_iter();
-        if let Some(address) = best.find(|address| !is_relayed(address)) {
-            drop(self.dialling(&address));
+    /// Starts on the best `count` of `addresses`, so that a later call need not wait for a handshake.
+    pub fn expect(&self, addresses: &[Multiaddr], count: usize) {
+        let direct = addresses.iter().filter(|address| !is_relayed(address));
+        let ranked = address::in_order(direct, count);
+        let is_like_best = |address: &&Multiaddr| is_tcp(address) == is_tcp(&ranked[0]);
+        for address in ranked.iter().take(count).filter(is_like_best) {
+            drop(self.dialling(address));
         }
     }
 
@@ -81,6 +85,29 @@ impl Endpoint {
         self.dial(&relay).await?;
         let target = peer_id(peer).ok_or(NetError::OtherPeer)?;
         self.dial(&address.with(Protocol::P2p(target))).await
+    }
+
+    /// A TCP connection for large shards, if `usual` is QUIC and TCP reaches the same peer. It costs
+    /// less processor time, and several such connections keep a long link fuller.
+    pub(super) async fn tcp_beside(
+        &self,
+        usual: &Connection,
+        addresses: &[Multiaddr],
+    ) -> Option<Connection> {
+        let quic = usual.tcp_hope()?;
+        let is_same_host =
+            |at: &Multiaddr| ip_of(&quic).is_none_or(|ip| ip_of(at).is_none_or(|own| own == ip));
+        let direct = addresses.iter().filter(|at| is_tcp(at) && !is_relayed(at));
+        let address = direct
+            .filter(|at| is_same_host(at))
+            .min_by_key(|at| is_near(at))?;
+        match timeout(TCP_PATIENCE, self.dial(address)).await {
+            Ok(Ok(tcp)) if tcp.peer == usual.peer => Some(tcp),
+            _ => {
+                usual.give_up_tcp();
+                None
+            }
+        }
     }
 
     /// A connection to the holder of `peer`, by the first of `addresses` that reaches it.

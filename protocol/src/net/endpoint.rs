@@ -90,7 +90,8 @@ pub(super) struct Shared {
     pub(super) listening: watch::Sender<Vec<Multiaddr>>,
     pub(super) discovered: watch::Sender<Vec<Multiaddr>>,
     pub(super) reach: watch::Sender<Reach>,
-    connections: Mutex<HashMap<PeerKey, Connection>>,
+    /// For each peer, the one in use and then those that can stand in for it.
+    connections: Mutex<HashMap<PeerKey, Vec<Connection>>>,
     pub(super) dials: Mutex<HashMap<Multiaddr, Dial>>,
 }
 
@@ -98,21 +99,22 @@ impl Shared {
     /// Makes `connection` the way to its peer, unless a better one is open.
     pub(super) fn remember(&self, connection: &Connection) {
         let mut connections = self.connections.lock();
-        connections.retain(|_, known| known.is_open());
-        let best = connections
-            .entry(connection.peer)
-            .or_insert(connection.clone());
-        let other = match best.outranks(connection) {
-            true => connection.clone(),
-            false => std::mem::replace(best, connection.clone()),
-        };
-        // libp2p would keep the circuit open for good. What is under way on it may finish.
-        if other.is_relayed && !best.is_relayed {
-            let retire = async move {
-                tokio::time::sleep(TRANSFER_DEADLINE).await;
-                other.close();
-            };
-            tokio::spawn(retire);
+        connections.retain(|_, known| {
+            known.retain(Connection::is_open);
+            !known.is_empty()
+        });
+        let known = connections.entry(connection.peer).or_default();
+        let is_outranked = known.first().is_some_and(|best| best.outranks(connection));
+        known.insert(usize::from(is_outranked), connection.clone());
+        let best = known[0].clone();
+        for other in known.extract_if(1.., |other| !other.is_beside(&best)) {
+            // libp2p would keep the circuit open for good. What is under way on it may finish.
+            if other.is_relayed && !best.is_relayed {
+                tokio::spawn(async move {
+                    tokio::time::sleep(TRANSFER_DEADLINE).await;
+                    other.close();
+                });
+            }
         }
     }
 }
@@ -224,8 +226,9 @@ impl Endpoint {
         self.shared
             .connections
             .lock()
-            .get(&peer)
-            .filter(|known| known.is_open())
+            .get(&peer)?
+            .iter()
+            .find(|known| known.is_open())
             .cloned()
     }
 }

@@ -1,8 +1,8 @@
 //! Getting parts of a stripe's shards, for a reader or for repair.
 //!
-//! Each part is first asked of the node that holds it. If one fails or is late, the same columns of
-//! any k shards are fetched instead and decoded. Every byte is checked before it is used. If damage
-//! leaves too few whole shards, the columns are halved until k shards are good in each part.
+//! Each part is first asked of the node that holds it. If one fails, is late or has a backlog, the
+//! same columns of any k shards are fetched instead and decoded. Every byte is checked before it is
+//! used. If damage leaves too few whole shards, the columns are halved until k are good in each part.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -115,10 +115,32 @@ struct Gather<'a> {
     /// The blocks that span all that is wanted.
     columns: Range<u32>,
     sources: Vec<Source>,
+    /// The shards that are asked for only if others fail.
+    crowded: Vec<usize>,
     fetches: Vec<Fetch>,
 }
 
 impl Gather<'_> {
+    /// If nearly all of k shards is wanted, any k cost the same bytes, so the least busy are asked.
+    /// Parity has to be decoded, which counts as one more fetch in the backlog.
+    fn pass_over_crowded(&mut self, backlog: impl Fn(NodeId) -> Option<usize>) {
+        let blocks: usize = self.wanted.iter().map(|(_, blocks)| blocks.len()).sum();
+        if 8 * blocks < 7 * self.needed * self.columns.len() {
+            return;
+        }
+        let rank = |source: &Source| {
+            let is_parity = source.index >= self.needed;
+            Some((backlog(source.node)? + usize::from(is_parity), *source))
+        };
+        let present = self.sources.iter().filter(|source| !source.previous);
+        let ranked: BTreeSet<_> = present.filter_map(rank).collect();
+        self.crowded = ranked
+            .iter()
+            .skip(self.needed)
+            .map(|(_, s)| s.index)
+            .collect();
+    }
+
     /// The next fetch to start, if any is needed and possible.
     fn next(&self, promising: impl Fn(NodeId) -> bool) -> Option<(Source, Range<u32>)> {
         let open = |source: &&Source, blocks: &Range<u32>| {
@@ -142,7 +164,7 @@ impl Gather<'_> {
                 .sources
                 .iter()
                 .filter(|s| s.index == *index && open(s, blocks));
-            own.find(|source| promising(source.node))
+            own.find(|source| promising(source.node) && !self.crowded.contains(index))
                 .map(|source| (*source, blocks.clone()))
         };
         let first = uncovered().next()?;
@@ -154,7 +176,10 @@ impl Gather<'_> {
             .sources
             .iter()
             .filter(|s| !have.contains(&s.index) && open(s, &self.columns));
-        let best = others.min_by_key(|source| (!promising(source.node), **source))?;
+        let best = others.min_by_key(|s| {
+            let is_crowded = self.crowded.contains(&s.index);
+            (!promising(s.node), s.previous, is_crowded, **s)
+        })?;
         (have.len() < self.needed).then(|| (*best, self.columns.clone()))
     }
 
@@ -245,8 +270,10 @@ impl Session {
             wanted,
             columns: span(wanted),
             sources,
+            crowded: Vec::new(),
             fetches: Vec::new(),
         };
+        plan.pass_over_crowded(|node| self.is_promising(node).then(|| self.health.backlog(node)));
         let (mut pending, mut faults, mut fetched) = (FuturesUnordered::new(), dead.clone(), 0);
         let mut slowest = std::time::Duration::ZERO;
         loop {
@@ -267,7 +294,11 @@ impl Session {
             while let Some((source, blocks)) = plan.next(|node| self.is_promising(node)) {
                 let (number, slot) = (plan.fetches.len(), stripe.slot_of(code, source.index));
                 let fetch = self.get_shard(source.node, placement, stripe, slot, blocks.clone());
-                pending.push(async move { (number, fetch.await) });
+                let under_way = self.health.begin(source.node);
+                pending.push(async move {
+                    let _under_way = under_way;
+                    (number, fetch.await)
+                });
                 plan.fetches.push(Fetch {
                     source,
                     blocks,
@@ -346,4 +377,54 @@ fn sources(placement: &Placement, stripe: &StripeRef) -> Vec<Source> {
             })
     };
     slots.flat_map(of_slot).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The shards of a 4+2 stripe that are asked for first. `None` is a node that is not promising.
+    fn asked(wanted: &[(usize, Range<u32>)], backlogs: [Option<usize>; 6]) -> BTreeSet<usize> {
+        let node = |index: usize| NodeId::from_bytes([index as u8; 32]);
+        let backlog = |node: NodeId| backlogs[usize::from(node.as_bytes()[0])];
+        let source = |index| Source {
+            previous: false,
+            index,
+            node: node(index),
+        };
+        let mut plan = Gather {
+            needed: 4,
+            wanted,
+            columns: span(wanted),
+            sources: (0..6).map(source).collect(),
+            crowded: Vec::new(),
+            fetches: Vec::new(),
+        };
+        plan.pass_over_crowded(backlog);
+        while let Some((source, blocks)) = plan.next(|node| backlog(node).is_some()) {
+            let (started, state) = (Instant::now(), State::Waiting);
+            plan.fetches.push(Fetch {
+                source,
+                blocks,
+                started,
+                state,
+            });
+        }
+        plan.fetches.iter().map(|f| f.source.index).collect()
+    }
+
+    #[test]
+    fn holder_with_a_backlog_is_passed_over_only_where_that_costs_no_more_bytes() {
+        let whole = [0, 1, 2, 3].map(|index| (index, 0..64));
+        assert_eq!(asked(&whole, [Some(0); 6]), [0, 1, 2, 3].into());
+        assert_eq!(
+            asked(&whole, [1, 0, 0, 0, 0, 0].map(Some)),
+            [0, 1, 2, 3].into()
+        );
+        let uneven = [0, 3, 0, 0, 1, 0].map(Some);
+        assert_eq!(asked(&whole, uneven), [0, 2, 3, 5].into());
+        assert_eq!(asked(&whole[1..2], uneven), [1].into());
+        let needed_anyway = [None, Some(9), Some(0), Some(0), None, Some(0)];
+        assert_eq!(asked(&whole, needed_anyway), [1, 2, 3, 5].into());
+    }
 }

@@ -11,6 +11,8 @@ use crate::id::NodeId;
 
 /// The least that a shard may take before others are asked in its place.
 const PATIENCE: Duration = Duration::from_millis(400);
+/// Nearby, a fetch ends within this.
+const LINGERING: Duration = Duration::from_millis(150);
 
 pub struct Health {
     /// How long a suspicion lasts if nothing clears it.
@@ -25,6 +27,20 @@ struct State {
     faulty: BTreeSet<NodeId>,
     /// A moving average of the time that shards take.
     latency: Duration,
+    /// The fetches under way, each with its start.
+    fetches: Vec<(NodeId, Instant)>,
+}
+
+/// One fetch, which counts towards its node's backlog until this is dropped.
+pub(super) struct UnderWay<'a>(&'a Health, (NodeId, Instant));
+
+impl Drop for UnderWay<'_> {
+    fn drop(&mut self) {
+        let fetches = &mut self.0.state.lock().fetches;
+        if let Some(index) = fetches.iter().position(|fetch| *fetch == self.1) {
+            fetches.swap_remove(index);
+        }
+    }
 }
 
 impl Health {
@@ -61,6 +77,22 @@ impl Health {
     /// It grows with the time that shards take, so that a slow link is not taken for slow nodes.
     pub fn patience(&self) -> Duration {
         PATIENCE.max(4 * self.state.lock().latency)
+    }
+
+    pub(super) fn begin(&self, node: NodeId) -> UnderWay<'_> {
+        let fetch = (node, Instant::now());
+        self.state.lock().fetches.push(fetch);
+        UnderWay(self, fetch)
+    }
+
+    /// The fetches that `node` has yet to answer, or none if it is keeping up.
+    pub(super) fn backlog(&self, node: NodeId) -> usize {
+        let state = self.state.lock();
+        let own = || state.fetches.iter().filter(|(from, _)| *from == node);
+        match own().any(|(_, start)| start.elapsed() > LINGERING) {
+            true => own().count(),
+            false => 0,
+        }
     }
 
     pub fn delivered(&self, node: NodeId, took: Duration) {

@@ -113,6 +113,15 @@ impl Session {
         self.caller.call_peer(peer, op, body).await
     }
 
+    /// Learns the news with which `peer` answers `op`.
+    pub async fn pull_news(&self, peer: &Peer, op: Op) -> Result<(), CallError> {
+        let (Reply::News(news), _) = self.call(peer, op, Bytes::new()).await? else {
+            return Err(CallError::WRONG_REPLY);
+        };
+        self.learn_all(news);
+        Ok(())
+    }
+
     /// Learns the advert of every node that `peer` knows.
     pub async fn pull_adverts(&self, peer: &Peer) -> Result<(), CallError> {
         let endpoint = &self.caller.endpoint;

@@ -10,7 +10,10 @@ use libp2p::{
     quic, relay, tcp,
 };
 
-use super::{mux::Yamux, tls::Tls};
+use super::{
+    mux::{FRAME, Yamux},
+    tls::Tls,
+};
 use crate::{
     id::PeerKey,
     limits::{DIAL_DEADLINE, MAX_BODY},
@@ -47,7 +50,7 @@ pub(super) fn build(
             .map(|(peer, muxer), _| (peer, StreamMuxerBox::new(muxer)));
         let tcp = tcp::tokio::Transport::new(tcp::Config::new().nodelay(true))
             // TLS reads one record at a time; the buffer lets one system call fetch several.
-            .map(|socket, _| futures::io::BufReader::with_capacity(64 << 10, socket))
+            .map(|socket, _| futures::io::BufReader::with_capacity(FRAME, socket))
             .upgrade(Version::V1Lazy)
             .authenticate(tls.clone())
             .multiplex(Yamux)

@@ -82,6 +82,19 @@ pub enum Op {
     Batch(Vec<(VaultId, u64, VaultOp)>),
 }
 
+impl Op {
+    /// The most that the body of its reply can have.
+    pub(crate) fn shard_bytes_wanted(&self) -> usize {
+        match self {
+            Self::Vault {
+                op: VaultOp::GetShard { blocks, .. },
+                ..
+            } => blocks.len().saturating_mul(crate::limits::BLOCK),
+            _ => 0,
+        }
+    }
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Reply {
     Done,

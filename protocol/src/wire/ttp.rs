@@ -32,9 +32,9 @@ pub enum TtpOp {
         facts: Vec<Signed<Fact>>,
         done: Option<NodeId>,
     },
-    /// The vault's placement, from a TTP that has just made sure that it still leads.
+    /// The essential news and the vault's placement, from a TTP that has just made sure that it leads.
     Confirm {
-        vault: VaultId,
+        vault: Option<VaultId>,
     },
     /// What part this TTP plays. Followers answer this and `Clock`, and no more.
     Role,

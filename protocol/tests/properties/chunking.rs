@@ -17,8 +17,8 @@ proptest! {
         prop_assert_eq!(sealed_len(len), len + TAG * tags.len());
         let (key, index) = (sealer.into_key(), pick % tags.len());
         let open = |key: &Secret, number: usize, chunk: &[u8]| {
-            let mut chunk = chunk.to_vec();
-            open_chunk(key, number as u32, &mut chunk, &tags[index]).map(|()| chunk).ok()
+            let (sealed, mut opened) = ([chunk, &tags[index]].concat(), vec![0; chunk.len()]);
+            open_chunk(key, number as u32, &sealed, &mut opened).map(|()| opened).ok()
         };
         let mut chunk = sealed.chunks(CHUNK).nth(index).unwrap().to_vec();
         prop_assert!(open(&key, index, &chunk).as_deref() == plain.chunks(CHUNK).nth(index));

@@ -49,6 +49,21 @@ fn tcp_stores_and_reads_while_one_packet_in_twenty_is_lost() {
 }
 
 #[test]
+fn large_shards_go_by_tcp_and_return_to_quic_if_it_stalls() {
+    let lan = Lan::new().unwrap();
+    let (site, desk) = Site::on(&lan, PUBLIC, &MACHINES[..4]);
+    site.run(&desk, |net| {
+        let (alice, data) = (net.alice_with_vault(2, 1), noise(1, 3 << 20));
+        // A handshake gets through, and a shard does not.
+        let dropped = dropping(&site, &desk, &["meta l4proto tcp ct bytes > 50000"], || {
+            alice.put("v:file", &data);
+            alice.expect("v:file", &data);
+        });
+        assert!(dropped > 0, "no shard went by TCP");
+    });
+}
+
+#[test]
 fn tcp_takes_over_when_udp_is_blocked() {
     let lan = Lan::new().unwrap();
     let (site, desk) = Site::on(&lan, PUBLIC, &MACHINES[..4]);

@@ -46,7 +46,7 @@ fn cut_off_leader_signs_nothing_while_the_majority_goes_on() {
             }
             let vault = Default::default();
             for op in [
-                TtpOp::Confirm { vault },
+                TtpOp::Confirm { vault: Some(vault) },
                 TtpOp::Order(Order::Register { user }),
             ] {
                 let answer = session.ask_one_ttp(&ttp, op).await;
