@@ -36,7 +36,7 @@ pub struct Args {
     /// The files of 1 to 16 KiB in the folder
     #[arg(long, default_value_t = 10_000)]
     files: usize,
-    /// Use private addresses, for which TCP is tried before QUIC
+    /// Use private addresses, for which even small requests go by TCP
     #[arg(long)]
     tcp: bool,
 }
@@ -117,12 +117,16 @@ impl Scene {
 
     fn count_round_trips(&self, what: &str, command: &str) -> Result<()> {
         let cache = self.net.home("alice").join("cache");
-        let count = |is_cold: bool| {
+        // Each read is made without the files of the cache whose names end in `forgotten`.
+        let count = |forgotten: Option<&str>| {
             let mut least = [Duration::MAX; 2];
             for _ in 0..RUNS {
                 for (host, least) in [&self.near, &self.far].into_iter().zip(&mut least) {
-                    if is_cold {
-                        fs::remove_dir_all(&cache)?;
+                    for entry in fs::read_dir(&cache)? {
+                        let path = entry?.path();
+                        if forgotten.is_some_and(|end| path.to_string_lossy().ends_with(end)) {
+                            fs::remove_file(path)?;
+                        }
                     }
                     *least = self.time(host, command)?.min(*least);
                 }
@@ -136,9 +140,10 @@ impl Scene {
             ))
         };
         println!(
-            "cat {what}: read before {}; with no cache {}",
-            count(false)?,
-            count(true)?
+            "cat {what}: read before {}; read for the first time {}; with no cache {}",
+            count(None)?,
+            count(Some(".page"))?,
+            count(Some(""))?
         );
         Ok(())
     }

@@ -6,6 +6,7 @@ mod clients;
 mod degraded;
 mod distance;
 mod edit;
+mod garage;
 mod growth;
 mod latency;
 mod memory;
@@ -17,6 +18,7 @@ mod stragglers;
 mod table;
 mod usage;
 mod user;
+mod versus;
 
 use std::time::Instant;
 
@@ -44,6 +46,7 @@ enum Benchmark {
         #[arg(long, value_name = "NAMES", value_delimiter = ',')]
         except: Vec<String>,
     },
+    Garage(versus::Args),
     Latency(latency::Args),
     Degraded(degraded::Args),
     Files(growth::FileArgs),
@@ -76,6 +79,7 @@ fn run(cli: Cli) -> Result<()> {
     let (real, short) = (Timers::default(), Testnet::timers());
     match cli.benchmark {
         Some(All { except }) => all(&except),
+        Some(Garage(args)) => on_testnet(7, real, async |net| versus::run(net, args).await),
         Some(Latency(args)) => on_testnet(6, real, async |net| latency::run(net, args).await),
         Some(Degraded(args)) => on_testnet(6, real, async |net| degraded::run(net, args).await),
         Some(Files(args)) => on_testnet(6, real, async |net| growth::files(net, args).await),
