@@ -12,7 +12,7 @@ use shardkeep_protocol::{
 use super::Result;
 
 /// The memory for each of the two generations.
-const GENERATION: usize = 4 << 20;
+const GENERATION: usize = 1 << 20;
 
 type Records = HashMap<(VaultId, RecordId), Arc<Checked>>;
 
