@@ -25,8 +25,8 @@ use crate::{
 
 /// From this size on, a fetched file is written around the page cache.
 const BULK_FILE: u64 = 64 << 20;
-/// How far the listing of a folder runs ahead, since its pages queue behind the data on a slow link.
-const BATCHES_AHEAD: usize = 4;
+/// How far the listing of a folder runs ahead. That many small files fill the reader's window.
+const ITEMS_AHEAD: usize = 8192;
 
 impl Catalogue {
     /// What `path` holds now, or held in `version`.
@@ -184,15 +184,15 @@ impl Get<'_> {
             .push(entry.content().cloned().unwrap_or_default());
     }
 
-    /// Writes what `below` lists under `folder` to `name`. It lists some batches ahead of the one
-    /// being written, so that the reader always has something to fetch.
+    /// Writes what `below` lists under `folder` to `name`. It lists ahead of the item being
+    /// written, so that the reader always has something to fetch.
     async fn write_below(
         &mut self,
         mut below: Walk<'_>,
         folder: &VaultPath,
         name: &VaultPath,
     ) -> Result<()> {
-        let (listed, mut listing) = mpsc::channel(BATCHES_AHEAD);
+        let (listed, mut listing) = mpsc::channel::<Vec<Item>>(1);
         let list = async move {
             while let Some(items) = below.next().await?
                 && listed.send(items).await.is_ok()
@@ -200,43 +200,28 @@ impl Get<'_> {
             Ok(())
         };
         let write = async {
-            let mut batches = VecDeque::new();
+            let mut items = VecDeque::<Item>::new();
             loop {
-                let mut new = Vec::new();
-                if batches.is_empty() || !listing.is_empty() {
-                    listing
-                        .recv_many(&mut new, BATCHES_AHEAD - batches.len())
-                        .await;
+                while items.len() < ITEMS_AHEAD
+                    && (items.is_empty() || !listing.is_empty())
+                    && let Some(batch) = listing.recv().await
+                {
+                    batch.iter().for_each(|item| self.queue(item.entry()));
+                    items.extend(batch);
                 }
-                new.iter()
-                    .flatten()
-                    .for_each(|item| self.queue(item.entry()));
-                batches.extend(new);
-                let Some(due) = batches.pop_front() else {
+                let Some(item) = items.pop_front() else {
                     return Ok::<_, Error>(());
                 };
-                self.write_batch(&due, folder, name).await?;
+                let place = name.join(item.path.within(folder).unwrap_or_default().as_bytes())?;
+                match self.write(&place, item.entry()).await {
+                    Err(Error::File(error)) if !is_fatal(&error) => {
+                        self.progress.tell(Notice::Failure(error.to_string()))
+                    }
+                    outcome => outcome?,
+                }
             }
         };
         tokio::try_join!(list, write)?;
-        Ok(())
-    }
-
-    async fn write_batch(
-        &mut self,
-        items: &[Item],
-        folder: &VaultPath,
-        name: &VaultPath,
-    ) -> Result<()> {
-        for item in items {
-            let place = name.join(item.path.within(folder).unwrap_or_default().as_bytes())?;
-            match self.write(&place, item.entry()).await {
-                Err(Error::File(error)) if !is_fatal(&error) => {
-                    self.progress.tell(Notice::Failure(error.to_string()))
-                }
-                outcome => outcome?,
-            }
-        }
         Ok(())
     }
 
