@@ -12,7 +12,7 @@ use crate::{
     codec,
     directory::{Directory, News},
     id::{NetworkId, Nonce, PeerKey, VaultId},
-    limits::{BULK_SHARD, CALL_DEADLINE, DIAL_DEADLINE},
+    limits::{CALL_DEADLINE, DIAL_DEADLINE},
     membership::{NotMember, Peer},
     signed::{Invalid, Signed, SigningKey},
     wire::{Denial, Op, Reply, Request, Response},
@@ -124,13 +124,13 @@ impl Caller {
         op: Op,
         body: Bytes,
     ) -> BoxFuture<'a, Result<(Reply, Bytes), CallError>> {
-        let is_bulk = body.len().max(op.shard_bytes_wanted()) >= BULK_SHARD;
+        let size = body.len().max(op.shard_bytes_wanted());
         patiently(move || {
             let (op, body) = (op.clone(), body.clone());
             async move {
                 let (endpoint, addresses) = (&self.endpoint, &peer.advert.addresses);
                 let connection = endpoint.connect(peer.key, addresses).await?;
-                if is_bulk && let Some(tcp) = endpoint.tcp_beside(&connection, addresses).await {
+                if let Some(tcp) = endpoint.tcp_beside(&connection, addresses, size).await {
                     match self.call(&tcp, op.clone(), body.clone()).await {
                         // Some paths let a handshake through, and nothing large.
                         Err(CallError::Net(_)) if connection.is_open() => connection.give_up_tcp(),

@@ -19,7 +19,10 @@ use super::{
     driver::Command,
     transport::peer_id,
 };
-use crate::{id::PeerKey, limits::DIAL_DEADLINE};
+use crate::{
+    id::PeerKey,
+    limits::{BULK_SHARD, DIAL_DEADLINE},
+};
 
 /// How long one address has before the next is tried beside it.
 const STAGGER: Duration = Duration::from_millis(300);
@@ -87,20 +90,25 @@ impl Endpoint {
         self.dial(&address.with(Protocol::P2p(target))).await
     }
 
-    /// A TCP connection for large shards, if `usual` is QUIC and TCP reaches the same peer. It costs
-    /// less processor time, and several such connections keep a long link fuller.
+    /// A TCP connection for `size` bytes of a shard, if `usual` is QUIC and TCP reaches the same peer.
+    /// It costs less processor time, and keeps a long link fuller. Only a large shard opens one; small
+    /// ones then follow, since QUIC gets little of a link that TCP fills.
     pub(super) async fn tcp_beside(
         &self,
         usual: &Connection,
         addresses: &[Multiaddr],
+        size: usize,
     ) -> Option<Connection> {
-        let quic = usual.tcp_hope()?;
+        let quic = usual.tcp_hope().filter(|_| size > 0)?;
         let is_same_host =
             |at: &Multiaddr| ip_of(&quic).is_none_or(|ip| ip_of(at).is_none_or(|own| own == ip));
         let direct = addresses.iter().filter(|at| is_tcp(at) && !is_relayed(at));
         let address = direct
             .filter(|at| is_same_host(at))
             .min_by_key(|at| is_near(at))?;
+        if size < BULK_SHARD && !self.shared.dials.lock().contains_key(address) {
+            return None;
+        }
         match timeout(TCP_PATIENCE, self.dial(address)).await {
             Ok(Ok(tcp)) if tcp.peer == usual.peer => Some(tcp),
             _ => {
