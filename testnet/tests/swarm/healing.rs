@@ -1,0 +1,1 @@
+//! If the shards exist, the vault comes back.

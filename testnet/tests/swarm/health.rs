@@ -1,0 +1,1 @@
+//! Health is checked, not remembered.

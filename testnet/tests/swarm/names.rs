@@ -1,0 +1,1 @@
+//! A name keeps meaning the vault that its user means.

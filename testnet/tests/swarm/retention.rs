@@ -1,0 +1,1 @@
+//! What a prune keeps, undoing one, and getting space back.

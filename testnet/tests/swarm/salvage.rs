@@ -1,0 +1,1 @@
+//! Vaults whose logs are lost on too many holders.

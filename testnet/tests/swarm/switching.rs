@@ -1,0 +1,1 @@
+//! A switch happens only to a copy that has been proved whole.
