@@ -1,6 +1,7 @@
 //! Answering requests. Nothing is done for a request until its signature holds and it names this
 //! network and both ends of the connection that it came on.
 
+mod added;
 mod audit;
 mod authority;
 mod front;
@@ -12,13 +13,14 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures::{FutureExt, future::BoxFuture};
+use serde::{Serialize, de::DeserializeOwned};
 use shardkeep_protocol::{
     codec,
     id::{Nonce, PeerKey, UserId},
     limits::{NODE_PAGE, PAGE},
     net::{Frame, FrameError, Service, Verdict},
     signed::{Invalid, Signed, Verified},
-    wire::{Denial, Op, Reply, Request, Response},
+    wire::{Denial, Op, Reply, Request, Response, added::AddedOp},
 };
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
@@ -74,25 +76,71 @@ impl Server {
         }
     }
 
+    /// Who signed `request`, if it was made for this connection.
+    async fn signer<O>(
+        &self,
+        from: PeerKey,
+        request: &Verified<Request<O>>,
+    ) -> Result<Signer, Denial> {
+        let (network, endpoint) = (self.node.network.root, &self.node.session.caller.endpoint);
+        if (request.network, request.from, request.to) != (network, from, endpoint.peer()) {
+            return Err(Denial::Misdirected);
+        }
+        if request.signer::<PeerKey>() == from {
+            return Ok(Signer::Peer(from));
+        }
+        let user: UserId = request.signer();
+        endpoint.pace(user).await;
+        Ok(Signer::User(user))
+    }
+
+    /// The signed response to `frame`, and its body.
+    async fn respond(
+        &self,
+        from: PeerKey,
+        frame: Result<Frame, FrameError>,
+    ) -> (Vec<u8>, Bytes, Nonce) {
+        let (kind, nonce, outcome) = match open(frame) {
+            Ok(Opened::First(request, body)) => {
+                let (kind, nonce) = (counters::kind_of(&request.op), request.nonce);
+                let outcome = self.handle(from, request, body).await;
+                (
+                    kind,
+                    nonce,
+                    outcome.map(|(reply, body)| (self.sign(nonce, Ok(reply)), body)),
+                )
+            }
+            Ok(Opened::Added(request)) => {
+                let (nonce, signer) = (request.nonce, self.signer(from, &request).await);
+                let outcome = async { added::answer(self, signer?, request.into_value().op).await };
+                let signed = |reply| (self.sign(nonce, Ok(reply)), Bytes::new());
+                ("swarm", nonce, outcome.await.map(signed))
+            }
+            Err(denial) => ("malformed", Nonce::default(), Err(denial)),
+        };
+        COUNTERS.request(kind, outcome.as_ref().err());
+        let (head, body) =
+            outcome.unwrap_or_else(|denial| (self.sign::<Reply>(nonce, Err(denial)), Bytes::new()));
+        (head, body, nonce)
+    }
+
+    fn sign<R: Serialize + DeserializeOwned>(
+        &self,
+        nonce: Nonce,
+        outcome: Result<R, Denial>,
+    ) -> Vec<u8> {
+        let key = &self.node.session.caller.key;
+        codec::encode(&key.sign(&Response { nonce, outcome }))
+    }
+
     async fn handle(
         &self,
         from: PeerKey,
         request: Verified<Request>,
         body: Bytes,
     ) -> Result<(Reply, Bytes), Denial> {
-        let node = &self.node;
-        if (request.network, request.from, request.to)
-            != (node.network.root, from, node.session.caller.endpoint.peer())
-        {
-            return Err(Denial::Misdirected);
-        }
-        let user: UserId = request.signer();
-        let signer = if request.signer::<PeerKey>() == from {
-            Signer::Peer(from)
-        } else {
-            node.session.caller.endpoint.pace(user).await;
-            Signer::User(user)
-        };
+        let (node, user) = (&self.node, request.signer::<UserId>());
+        let signer = self.signer(from, &request).await?;
         let reply = match request.into_value().op {
             Op::Lookup { vaults } => {
                 Reply::News(node.session.directory().briefing(user, bounded(&vaults)?))
@@ -141,7 +189,12 @@ fn bounded<T>(list: &[T]) -> Result<&[T], Denial> {
     Ok(list)
 }
 
-fn open(frame: Result<Frame, FrameError>) -> Result<(Verified<Request>, Bytes), Denial> {
+enum Opened {
+    First(Verified<Request>, Bytes),
+    Added(Verified<Request<AddedOp>>),
+}
+
+fn open(frame: Result<Frame, FrameError>) -> Result<Opened, Denial> {
     let frame = frame.map_err(Denial::malformed)?;
     let signed = codec::decode::<Signed<Request>>(&frame.head).map_err(|error| {
         if codec::decode::<Request>(&frame.head).is_ok() {
@@ -151,9 +204,13 @@ fn open(frame: Result<Frame, FrameError>) -> Result<(Verified<Request>, Bytes), 
         }
     })?;
     match signed.verify() {
-        Ok(request) => Ok((request, frame.body)),
+        Ok(request) => Ok(Opened::First(request, frame.body)),
         Err(Invalid::Signature) => Err(Denial::Unsigned),
-        Err(other) => Err(Denial::malformed(other)),
+        Err(other) => codec::decode::<Signed<Request<AddedOp>>>(&frame.head)
+            .ok()
+            .and_then(|signed| signed.verify().ok())
+            .map(Opened::Added)
+            .ok_or_else(|| Denial::malformed(other)),
     }
 }
 
@@ -164,30 +221,8 @@ impl Service for Server {
         frame: Result<Frame, FrameError>,
     ) -> BoxFuture<'static, Frame> {
         async move {
-            let opened = open(frame);
-            let kind = opened
-                .as_ref()
-                .map_or("malformed", |(r, _)| counters::kind_of(&r.op));
-            let (nonce, outcome) = match opened {
-                Ok((request, body)) => (request.nonce, self.handle(from, request, body).await),
-                Err(denial) => (Nonce::default(), Err(denial)),
-            };
-            COUNTERS.request(kind, outcome.as_ref().err());
-            let (outcome, body) = match outcome {
-                Ok((reply, body)) => (Ok(reply), body),
-                Err(denial) => (Err(denial), Bytes::new()),
-            };
-            let signed = |outcome| {
-                codec::encode(
-                    &self
-                        .node
-                        .session
-                        .caller
-                        .key
-                        .sign(&Response { nonce, outcome }),
-                )
-            };
-            let data = Bytes::from(signed(outcome));
+            let (head, body, nonce) = self.respond(from, frame).await;
+            let data = Bytes::from(head);
             // Anyone can ask for a long answer and never read it.
             let size = if data.len() < SMALL_REPLY {
                 0
@@ -207,7 +242,7 @@ impl Service for Server {
                     body,
                 },
                 Err(_) => Frame {
-                    head: signed(Err(Denial::Busy)).into(),
+                    head: self.sign::<Reply>(nonce, Err(Denial::Busy)).into(),
                     body: Bytes::new(),
                 },
             }

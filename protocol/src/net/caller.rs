@@ -5,6 +5,7 @@ use std::fmt;
 use bytes::Bytes;
 use futures::{FutureExt, StreamExt, future::BoxFuture, stream::FuturesUnordered};
 use libp2p::Multiaddr;
+use serde::{Serialize, de::DeserializeOwned};
 use tokio::time::{Instant, sleep_until};
 
 use super::{Connection, Endpoint, Frame, NetError, address, backoff::patiently};
@@ -15,7 +16,10 @@ use crate::{
     limits::{CALL_DEADLINE, DIAL_DEADLINE},
     membership::{NotMember, Peer},
     signed::{Invalid, Signed, SigningKey},
-    wire::{Denial, Op, Reply, Request, Response},
+    wire::{
+        Denial, Op, Reply, Request, Response,
+        added::{AddedOp, AddedReply},
+    },
 };
 
 #[derive(Clone, Debug, thiserror::Error)]
@@ -78,6 +82,10 @@ pub struct Caller {
 impl Caller {
     /// The request for `op` on the connection to `to`.
     pub fn request(&self, to: PeerKey, op: Op) -> Request {
+        self.envelope(to, op)
+    }
+
+    fn envelope<O>(&self, to: PeerKey, op: O) -> Request<O> {
         let (network, from) = (self.network, self.endpoint.peer());
         Request {
             network,
@@ -94,13 +102,33 @@ impl Caller {
         op: Op,
         body: Bytes,
     ) -> Result<(Reply, Bytes), CallError> {
-        let request = self.request(to.peer, op);
+        self.exchange(to, op, body).await
+    }
+
+    /// Calls `peer` with a request that an older node answers with [`Denial::Malformed`].
+    pub async fn call_added(&self, peer: &Peer, op: AddedOp) -> Result<AddedReply, CallError> {
+        let attempt = || async {
+            let addresses = &peer.advert.addresses;
+            let connection = self.endpoint.connect(peer.key, addresses).await?;
+            let (reply, _) = self.exchange(&connection, op.clone(), Bytes::new()).await?;
+            Ok(reply)
+        };
+        patiently(attempt).await
+    }
+
+    async fn exchange<O: Serialize + DeserializeOwned, R: Serialize + DeserializeOwned>(
+        &self,
+        to: &Connection,
+        op: O,
+        body: Bytes,
+    ) -> Result<(R, Bytes), CallError> {
+        let request = self.envelope(to.peer, op);
         let head = codec::encode(&self.key.sign(&request)).into();
         let tally = self.endpoint.tally();
         tally.count(|n| n.calls += 1);
         let frame = to.exchange(Frame { head, body }).await?;
         tally.count(|n| n.reply_bytes += (frame.head.len() + frame.body.len()) as u64);
-        let signed = codec::decode::<Signed<Response>>(&frame.head).ok();
+        let signed = codec::decode::<Signed<Response<R>>>(&frame.head).ok();
         let response = match signed.map(Signed::verify) {
             Some(Ok(response)) if response.signer::<PeerKey>() == to.peer => response.into_value(),
             Some(Err(Invalid::Encoding(_))) => return Err(CallError::Unreadable),

@@ -25,7 +25,10 @@ use crate::{
     signed::Invalid,
     stripe::{Stripe, StripeRef},
     time::Timestamp,
-    wire::{Denial, Op, Reply, VaultOp, VaultReply},
+    wire::{
+        Denial, Op, Reply, VaultOp, VaultReply,
+        added::{AddedOp, AddedReply},
+    },
 };
 
 pub struct Session {
@@ -202,6 +205,39 @@ impl Session {
         self.ask_peer(&peer, placement, op, Bytes::new()).await
     }
 
+    /// Asks `node` about a vault, with a request that an older node does not know.
+    pub async fn ask_added(
+        &self,
+        node: NodeId,
+        placement: &Placement,
+        op: AddedOp,
+    ) -> Result<AddedReply, CallError> {
+        let peer = self.directory().peer(node)?;
+        let ask = || self.caller.call_added(&peer, op.clone());
+        self.introducing(&peer, placement, ask).await
+    }
+
+    /// Asks again after telling `peer` what it has missed, and learns of a later placement.
+    async fn introducing<T, Asked: Future<Output = Result<T, CallError>>>(
+        &self,
+        peer: &Peer,
+        placement: &Placement,
+        ask: impl Fn() -> Asked,
+    ) -> Result<T, CallError> {
+        let mut outcome = ask().await;
+        if let Err(CallError::Denied(Denial::Behind | Denial::Stranger | Denial::Unregistered)) =
+            outcome
+        {
+            self.call(peer, Op::Learn(self.introduction(placement)), Bytes::new())
+                .await?;
+            outcome = ask().await;
+        }
+        if let Err(CallError::Denied(Denial::Moved(news))) = &outcome {
+            self.learn_all(vec![(**news).clone()]);
+        }
+        outcome
+    }
+
     async fn ask_peer(
         &self,
         peer: &Peer,
@@ -214,18 +250,8 @@ impl Session {
             epoch: placement.epoch,
             op,
         };
-        let mut outcome = self.call(peer, op.clone(), body.clone()).await;
-        if let Err(CallError::Denied(Denial::Behind | Denial::Stranger | Denial::Unregistered)) =
-            outcome
-        {
-            self.call(peer, Op::Learn(self.introduction(placement)), Bytes::new())
-                .await?;
-            outcome = self.call(peer, op, body).await;
-        }
-        if let Err(CallError::Denied(Denial::Moved(news))) = &outcome {
-            self.learn_all(vec![(**news).clone()]);
-        }
-        match outcome? {
+        let ask = || self.call(peer, op.clone(), body.clone());
+        match self.introducing(peer, placement, ask).await? {
             (Reply::Vault { standing, reply }, body) => Ok(Answer {
                 standing,
                 reply,

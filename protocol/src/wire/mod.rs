@@ -3,6 +3,7 @@
 //! A request names the peer keys at both ends of its connection, and those keys exist only in the
 //! memory of two running programs, so a copy is of no use anywhere else.
 
+pub mod added;
 mod council;
 mod denial;
 mod enrolment;
@@ -10,7 +11,7 @@ mod estate;
 mod ttp;
 mod vault;
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 pub use self::{
     council::{Recovery, Role},
@@ -29,26 +30,26 @@ use crate::{
 
 /// Signed by a user, or by the peer key of a node.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Request {
+pub struct Request<O = Op> {
     pub network: NetworkId,
     pub from: PeerKey,
     pub to: PeerKey,
     pub nonce: Nonce,
-    pub op: Op,
+    pub op: O,
 }
 
-impl Signable for Request {
+impl<O: Serialize + DeserializeOwned> Signable for Request<O> {
     const DOMAIN: &'static str = "shardkeep 1 request";
 }
 
 /// Signed by the peer key of the node. Shard bytes travel beside it, covered by their proof.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Response {
+pub struct Response<R = Reply> {
     pub nonce: Nonce,
-    pub outcome: Result<Reply, Denial>,
+    pub outcome: Result<R, Denial>,
 }
 
-impl Signable for Response {
+impl<R: Serialize + DeserializeOwned> Signable for Response<R> {
     const DOMAIN: &'static str = "shardkeep 1 response";
 }
 

@@ -1,0 +1,31 @@
+//! Answering the requests that the first release does not know.
+
+mod health;
+mod names;
+mod salvage;
+mod space;
+
+use shardkeep_protocol::wire::{
+    Denial,
+    added::{AddedOp, AddedReply},
+};
+
+use super::{Server, Signer};
+
+pub(super) async fn answer(
+    server: &Server,
+    signer: Signer,
+    op: AddedOp,
+) -> Result<AddedReply, Denial> {
+    Ok(match op {
+        AddedOp::Health(op) => AddedReply::Health(health::answer(server, signer, op).await?),
+        AddedOp::Names(op) => AddedReply::Names(names::answer(server, signer, op).await?),
+        AddedOp::Salvage(op) => AddedReply::Salvage(salvage::answer(server, signer, op).await?),
+        AddedOp::Space(op) => AddedReply::Space(space::answer(server, signer, op).await?),
+        _ => return Err(unknown()),
+    })
+}
+
+fn unknown() -> Denial {
+    Denial::malformed("this node does not know that request")
+}
