@@ -115,6 +115,8 @@ async fn authorise_user(
         let known = access().await?;
         let is_view = matches!(op, VaultOp::View { .. });
         let fresh = !permits(&known, user, op) || is_view && !known.allows(user, Right::Audit);
+        // A revocation is sent only to the nodes that the placement names.
+        let fresh = fresh || !placement.sources().contains(&holder.id);
         let leased = repair::ensure_lease(node, holder, placement, fresh).await;
         let access = access().await?;
         if !permits(&access, user, op) {

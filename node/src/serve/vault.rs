@@ -18,12 +18,12 @@ use super::{Outgoing, Server, Signer, authority::authorise, bounded, room};
 use crate::{
     node::Holder,
     repair,
-    store::{Cursor, ShardName, Source},
+    store::{Cursor, ShardName, Source, VaultState},
 };
 
 impl Server {
     /// The placement, if a request made at `epoch` passes the fence.
-    fn placement(
+    pub(super) fn placement(
         &self,
         vault: VaultId,
         epoch: u64,
@@ -64,7 +64,9 @@ impl Server {
         let placement = self.placement(vault, epoch, matter)?;
         // Taken before the log is read, so that it never vouches for more than the reply holds.
         let (store, standing) = (&holder.store, holder.store.standing(vault));
-        if !placement.sources().contains(&holder.id) {
+        // A former holder answers for as long as it stores anything of the vault.
+        let is_empty = |state: VaultState| state.bytes == 0 && state.records == 0;
+        if !placement.sources().contains(&holder.id) && is_empty(store.state(vault)) {
             return Err(Denial::NotHolder);
         }
         let visible = authorise(node, holder, &placement, signer, &op).await?;

@@ -48,7 +48,7 @@ fn require(from: &impl Read, vault: &Descriptor, id: RecordId) -> Result<Checked
     load(from, vault, id)?.ok_or(StoreError::Index("a record is missing".into()))
 }
 
-fn ids_in(from: &impl Read, table: Table, vault: VaultId) -> Result<Vec<RecordId>> {
+pub(super) fn ids_in(from: &impl Read, table: Table, vault: VaultId) -> Result<Vec<RecordId>> {
     let entries = from.entries::<()>(table, &Key::of(vault), None, usize::MAX)?;
     Ok(entries
         .into_iter()
