@@ -147,9 +147,9 @@ pub(crate) fn successions<'a>(
 pub enum Condition {
     /// It is heard from, and has this store.
     Live(StoreId),
-    /// It is silent, within the grace period.
+    /// It is silent or evicted, within the grace period.
     Away,
-    /// It is silent past the grace period, was evicted, or keeps failing audits.
+    /// It is silent or evicted past the grace period, is banned, or keeps failing audits.
     Lost,
 }
 
@@ -161,49 +161,66 @@ pub fn is_ailing(placement: &Placement, condition: impl Fn(NodeId) -> Condition)
     })
 }
 
-/// The next placement, if a wiped holder needs a new tenure or a lost one can be replaced. A lost
-/// holder is replaced even where that breaks the vault's policy.
+/// The next placement, taking every holder that is heard from for complete. The TTP asks them
+/// instead: see [`Healing`](crate::heal::Healing).
 pub fn mend(
     placement: &Placement,
     candidates: &[Candidate],
     roster: &Roster,
     condition: impl Fn(NodeId) -> Condition,
 ) -> Option<Placement> {
-    let (code, epoch) = (placement.code(), placement.epoch + 1);
-    let mut groups = placement.groups.clone();
+    let is_live = |slot: &&Slot| condition(slot.holder.node) == Condition::Live(slot.holder.store);
+    let has_k_live =
+        |group: &Group| group.slots.iter().filter(is_live).count() >= placement.code().data();
+    replace(placement, candidates, roster, &condition, has_k_live)
+}
+
+/// The next placement, if a wiped holder needs a new tenure, or a lost one is in a group that
+/// `may_replace`. A lost holder is replaced even where that breaks the vault's policy.
+pub(crate) fn replace(
+    placement: &Placement,
+    candidates: &[Candidate],
+    roster: &Roster,
+    condition: &impl Fn(NodeId) -> Condition,
+    may_replace: impl Fn(&Group) -> bool,
+) -> Option<Placement> {
+    let (mut groups, epoch) = (placement.groups.clone(), placement.epoch + 1);
     for group in &mut groups {
-        let intact =
-            |slot: &&Slot| condition(slot.holder.node) == Condition::Live(slot.holder.store);
-        // With fewer than k slots left nothing can be rebuilt. The absent holders are then the
-        // only hope, and a TTP that is cut off from the swarm sees exactly this.
-        let rebuildable = group.slots.iter().filter(intact).count() >= code.data();
+        let may_replace = may_replace(group);
         for index in 0..group.slots.len() {
             let Slot { holder, previous } = group.slots[index];
-            group.slots[index] = match condition(holder.node) {
-                Condition::Live(store) if store != holder.store => Slot {
-                    holder: Tenure {
+            match condition(holder.node) {
+                Condition::Live(store) if store != holder.store => {
+                    let holder = Tenure {
                         store,
                         since: epoch,
                         ..holder
-                    },
-                    previous: None,
-                },
-                Condition::Lost if rebuildable => {
-                    let takers = takers(placement, group, index, candidates, roster);
-                    match takers.min_by_key(|(rank, _)| *rank) {
-                        Some((_, spare)) => Slot {
-                            holder: spare.tenure(epoch),
-                            previous: Some(holder),
-                        },
-                        None => continue,
+                    };
+                    group.slots[index] = Slot {
+                        holder,
+                        previous: None,
+                    };
+                }
+                Condition::Lost if may_replace => {
+                    // Of nodes that are as good for the group, the one before may have the shards.
+                    let is_new = |to: &Candidate| previous.is_none_or(|p| p.node != to.node);
+                    let best = takers(placement, group, index, candidates, roster)
+                        .min_by_key(|(rank, to)| (rank.0, rank.1, is_new(to), *rank));
+                    if let Some((_, spare)) = best {
+                        *group = reassigned(group, index, spare, epoch);
                     }
                 }
-                _ => Slot { holder, previous },
-            };
+                _ => {}
+            }
         }
     }
+    changed(placement, groups)
+}
+
+/// The placement with `groups` at the next epoch, unless they are the ones that it has.
+pub(crate) fn changed(placement: &Placement, groups: Vec<Group>) -> Option<Placement> {
     (groups != placement.groups).then(|| Placement {
-        epoch,
+        epoch: placement.epoch + 1,
         groups,
         ..placement.clone()
     })
@@ -218,7 +235,7 @@ pub(crate) mod tests {
         NodeId::from_bytes([number; 32])
     }
 
-    fn candidates(numbers: impl IntoIterator<Item = u8>) -> Vec<Candidate> {
+    pub(crate) fn candidates(numbers: impl IntoIterator<Item = u8>) -> Vec<Candidate> {
         let candidate = |number| Candidate {
             node: node(number),
             store: StoreId::default(),
@@ -253,7 +270,7 @@ pub(crate) mod tests {
         }
     }
 
-    fn holders(group: &Group) -> Vec<u8> {
+    pub(crate) fn holders(group: &Group) -> Vec<u8> {
         group
             .slots
             .iter()

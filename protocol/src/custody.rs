@@ -76,6 +76,34 @@ pub fn synced_by(placement: &Placement, node: NodeId, answers: &Answers) -> Opti
     quorum::is_caught_up(placement, since, answers).then_some(since)
 }
 
+/// The holders that must be complete before a former holder erases the slots `leaving`. One that
+/// cannot tell which slots it had waits for all.
+pub fn successors<'a>(
+    placement: &'a Placement,
+    leaving: &'a BTreeSet<(u16, u8)>,
+) -> impl Iterator<Item = Tenure> + 'a {
+    let groups = (0..=u16::MAX).zip(&placement.groups);
+    groups.flat_map(move |(number, group)| {
+        let slots = (0..=u8::MAX).zip(&group.slots);
+        slots
+            .filter(move |(index, _)| leaving.is_empty() || leaving.contains(&(number, *index)))
+            .map(|(_, slot)| slot.holder)
+    })
+}
+
+/// The slots whose shards `node` may have and does not hold, if it has shards with these slot
+/// `numbers`. That is all that their files say once its index is lost.
+pub fn inherited(
+    placement: &Placement,
+    node: NodeId,
+    numbers: &BTreeSet<u8>,
+) -> BTreeSet<(u16, u8)> {
+    let groups = (0..=u16::MAX).take(placement.groups.len());
+    let all = groups.flat_map(|group| numbers.iter().map(move |number| (group, *number)));
+    let real = all.filter(|(_, number)| usize::from(*number) < placement.code().width());
+    &real.collect() - &slots_of(placement, node)
+}
+
 /// Whether the holder that gave this answer has all of its slot, so that the one before may erase.
 pub fn has_taken_over(tenure: &Tenure, standing: Standing, status: &VaultStatus) -> bool {
     standing.fills(tenure) && status.current && status.lacking == 0

@@ -16,6 +16,7 @@ pub mod fact;
 pub mod file;
 pub mod founding;
 pub mod grow;
+pub mod heal;
 pub mod id;
 pub mod limits;
 pub mod log;

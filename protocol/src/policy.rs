@@ -165,6 +165,15 @@ pub fn nodes_tolerated(code: Code, group: &Group) -> usize {
     losable(code, &node_loads(group))
 }
 
+/// The same, for a group that is spread evenly over this many nodes.
+pub(crate) fn evenly_tolerated(code: Code, nodes: usize) -> usize {
+    let load = |node: usize| (code.width() - node).div_ceil(nodes);
+    losable(
+        code,
+        &Vec::from_iter((0..nodes.min(code.width())).map(load)),
+    )
+}
+
 /// What an owner asks of every group of a vault.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Policy {

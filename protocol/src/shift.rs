@@ -4,15 +4,15 @@
 //! Each step moves one slot and names its old holder as the previous one, which serves its shards
 //! until the new holder has them all. The caller takes the next step only then.
 
-use std::collections::BTreeMap;
+use std::{cmp::Reverse, collections::BTreeMap};
 
 use crate::{
     assign::{Candidate, reassigned, successions},
     grow::{SHARD_OVERHEAD, planned_group},
     id::NodeId,
-    placement::{Group, Placement},
+    placement::{Group, Placement, Slot},
     plan::{Impossible, Wish},
-    policy::{Policy, Roster, Strain, nodes_tolerated},
+    policy::{Policy, Roster, Strain, evenly_tolerated, nodes_tolerated},
 };
 
 /// One group, and where its slots could go.
@@ -89,6 +89,41 @@ impl Shift<'_> {
         let now = self.strain();
         let nearer = self.all_steps().filter(|step| step.strain < now);
         nearer.min_by_key(|step| step.strain)
+    }
+
+    /// Spreads a group that doubled up for lack of nodes: to undo what a replacement had to do, or
+    /// once there are enough nodes for it to survive more losses. A plan says how far.
+    pub fn spread(&self) -> Option<Step> {
+        let (code, holders) = (self.placement.code(), self.group.holders());
+        let wanted = (self.placement.policy).map_or(code.width(), |policy| policy.nodes.into());
+        if holders.len() >= wanted.min(code.width()) {
+            return None;
+        }
+        let held = |node| self.group.slots_of(node).count();
+        let outsiders = self.candidates.iter().filter(|c| held(c.node) == 0).count();
+        let nodes = (holders.len() + outsiders).min(wanted);
+        let can_gain = evenly_tolerated(code, nodes) > self.tolerance(self.group);
+        let now = self.strain();
+        let is_due = |(_, slot): &(usize, &Slot)| {
+            held(slot.holder.node) > 1 && (can_gain || slot.previous.is_some())
+        };
+        let steps = self.group.slots.iter().enumerate().filter(is_due);
+        steps
+            .flat_map(|(index, slot)| self.steps(index).map(move |step| (slot, step)))
+            .filter(|(_, step)| held(step.to) + 1 < held(step.from))
+            .filter(|(_, step)| step.strain <= now && self.is_as_safe(step))
+            .min_by_key(|(slot, step)| {
+                let is_new = slot
+                    .previous
+                    .is_none_or(|previous| previous.node != step.to);
+                (
+                    Reverse(held(step.from)),
+                    held(step.to),
+                    is_new,
+                    Reverse(slot.holder.since),
+                )
+            })
+            .map(|(_, step)| step)
     }
 
     /// Spreads a group that had to double up, or moves a slot to a node that is much emptier for its

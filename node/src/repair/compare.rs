@@ -8,11 +8,12 @@ use std::{
 
 use anyhow::{Context, Result, bail, ensure};
 
-use futures::{StreamExt, stream::FuturesUnordered};
+use futures::{StreamExt, future::join_all, stream::FuturesUnordered};
 use rustix::time::{ClockId, clock_gettime};
 use shardkeep_protocol::{
     custody,
     id::NodeId,
+    limits::CALL_DEADLINE,
     net::{Answer, CallError},
     placement::Placement,
     quorum::{self, Answers, Standing},
@@ -149,7 +150,8 @@ async fn compare(
         let (node, holder, placement) = (node.clone(), holder.clone(), placement.clone());
         tokio::spawn(async move { (other, pull(&node, &holder, &placement, other).await) })
     };
-    let partners = custody::partners(placement, holder.id, own);
+    let mut partners = custody::partners(placement, holder.id, own);
+    partners.extend(formers(node, holder, placement));
     let mut pulls: FuturesUnordered<_> = partners.into_iter().map(start).collect();
     let mut answers = Answers::from([(holder.id, own)]);
     while !enough(&answers) {
@@ -163,6 +165,26 @@ async fn compare(
         }
     }
     answers
+}
+
+/// A former holder erases its log only once the holders have all of it.
+fn formers(node: &Node, holder: &Holder, placement: &Placement) -> impl Iterator<Item = NodeId> {
+    let formers = node.session.formers(placement.id()).into_iter();
+    formers.map(|(id, _)| id).filter(|id| *id != holder.id)
+}
+
+/// Pulls from every node that may have some of the log and is up, for as long as a caller can wait.
+pub async fn pull_every_log(node: &Node, holder: &Holder, placement: &Arc<Placement>) {
+    let mut others = placement.sources();
+    others.extend(formers(node, holder, placement));
+    others.remove(&holder.id);
+    if let Some(list) = node.session.directory().ready_list() {
+        others.retain(|other| list.is_live(other));
+    }
+    let pulls = others
+        .into_iter()
+        .map(|other| pull(node, holder, placement, other));
+    let _ = tokio::time::timeout(CALL_DEADLINE / 2, join_all(pulls)).await;
 }
 
 /// Takes every record that `other` had when this began, and returns its standing at that time.

@@ -24,7 +24,10 @@ use parking_lot::Mutex;
 use shardkeep_protocol::{custody, id::VaultId, placement::Placement};
 use tokio::{sync::Notify, task::JoinSet};
 
-pub use self::{burial::has_expired, compare::ensure_lease};
+pub use self::{
+    burial::has_expired,
+    compare::{ensure_lease, pull_every_log},
+};
 use crate::{
     node::{Holder, Node},
     worker::Worker,
@@ -158,17 +161,28 @@ async fn tend_once(
     }
     let (vault, slots) = (placement.id(), custody::slots_of(&placement, holder.id));
     let holds = !slots.is_empty();
-    if holder.store.state(vault).slots != slots {
+    let state = holder.store.state(vault);
+    if state.slots.is_empty() && state.leaving.is_empty() && state.bytes > 0 {
+        // Its index was rebuilt, so it no longer knows which slots its shards were for.
+        let numbers = holder.store.run(move |store| store.slot_numbers(vault));
+        let inherited = custody::inherited(&placement, holder.id, &numbers.await?);
+        if !inherited.is_empty() {
+            let keep = holder.store.run(move |store| store.keep(vault, inherited));
+            keep.await?;
+        }
+    }
+    if state.slots != slots {
         holder
             .store
             .run(move |store| store.adopt(vault, slots))
             .await?;
         holder.holdings.repair_soon();
     }
+    // First, because a holder that cannot catch up may still have shards that others need.
+    let released = handover::release(node, holder, &placement).await?;
     if holds {
         compare::catch_up(node, holder, &placement).await?;
         erase::empty_trash(node, holder, &placement).await?;
     }
-    let released = handover::release(node, holder, &placement).await?;
     Ok((holds || !released).then(|| node.session.timers().offline))
 }

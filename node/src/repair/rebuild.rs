@@ -156,7 +156,9 @@ impl Rebuilder {
         let groups = lacks
             .iter()
             .filter_map(|lack| placement.group(lack.stripe.group));
-        let nodes: BTreeSet<_> = groups.flat_map(|group| group.sources()).collect();
+        let mut nodes: BTreeSet<_> = groups.flat_map(|group| group.sources()).collect();
+        let formers = self.node.session.formers(placement.id());
+        nodes.extend(formers.into_iter().map(|(node, _)| node));
         let is_live = |node: &NodeId| {
             let directory = self.node.session.directory();
             directory.ready_list().is_none_or(|list| list.is_live(node))

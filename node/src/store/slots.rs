@@ -111,6 +111,64 @@ impl Store {
         })
     }
 
+    /// Keeps the shards of `slots`, which are other nodes', until [`Store::release`].
+    pub fn keep(&self, vault: VaultId, slots: BTreeSet<(u16, u8)>) -> Result<()> {
+        self.change(vault, |_, state| {
+            state.leaving.extend(slots);
+            Ok(())
+        })
+    }
+
+    /// The slot numbers of the shards held, whatever their groups.
+    pub fn slot_numbers(&self, vault: VaultId) -> Result<BTreeSet<u8>> {
+        let mut numbers = BTreeSet::new();
+        self.each_shard(vault, |name| {
+            numbers.insert(name.slot);
+            Ok(())
+        })?;
+        Ok(numbers)
+    }
+
+    /// How many shards no commit in this node's log has ever named.
+    pub fn count_strays(&self, vault: VaultId) -> Result<u64> {
+        let mut strays = 0;
+        self.each_shard(vault, |name| {
+            let key = stripe_key(vault, name.stripe);
+            let is_named =
+                self.index.read(|reader| {
+                    Ok(reader.contains(Table::Stripes, &key)?
+                        || reader.contains(Table::Trash, &key)?)
+                })?;
+            strays += u64::from(!is_named);
+            Ok(())
+        })?;
+        Ok(strays)
+    }
+
+    fn each_shard(
+        &self,
+        vault: VaultId,
+        mut visit: impl FnMut(ShardName) -> Result<()>,
+    ) -> Result<()> {
+        let mut after = None;
+        loop {
+            let page = self.shards(vault, after)?;
+            let Some(last) = page.last() else {
+                return Ok(());
+            };
+            after = Some(*last);
+            page.into_iter().try_for_each(&mut visit)?;
+        }
+    }
+
+    /// The records that no other follows from: a node that has these has the whole log.
+    pub fn heads(&self, vault: VaultId) -> Result<Vec<RecordId>> {
+        self.index.read(|reader| {
+            let heads = super::log::ids_in(reader, Table::Heads, vault)?;
+            Ok([heads, super::log::ids_in(reader, Table::Access, vault)?].concat())
+        })
+    }
+
     /// One page of the committed stripes, in order of id.
     pub fn stripes(&self, vault: VaultId, after: Option<StripeId>) -> Result<Vec<Stripe>> {
         let after = after.as_ref().map(|id| &id.as_bytes()[..]);

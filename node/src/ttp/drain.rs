@@ -2,24 +2,48 @@
 //! another node that says, now, that it has all the shards.
 
 use shardkeep_protocol::{
-    id::{self, NodeId},
-    placement::Group,
+    id::{self, NodeId, VaultId},
+    placement::{Group, Slot},
     shift::Shift,
-    wire::{Denial, Drained},
+    wire::{
+        Denial, Drained,
+        added::{
+            AddedOp, AddedReply,
+            salvage::{SalvageOp, SalvageReply, Slots},
+        },
+    },
 };
+use tokio::time::timeout;
 
-use super::{Ttp, survey::Survey};
+use super::{
+    Ttp,
+    survey::{DEADLINE, Survey},
+};
 use crate::node::Node;
+
+/// What a node still keeps of slots that it lost earlier, of which it may have the only copy.
+async fn kept_by(node: &Node, leaving: NodeId) -> Vec<(VaultId, Slots)> {
+    let Ok(peer) = node.session.directory().peer(leaving) else {
+        return Vec::new();
+    };
+    let op = AddedOp::Salvage(SalvageOp::Kept);
+    match timeout(DEADLINE, node.session.caller.call_added(&peer, op)).await {
+        Ok(Ok(AddedReply::Salvage(SalvageReply::Kept(kept)))) => kept,
+        _ => Vec::new(),
+    }
+}
 
 impl Ttp {
     pub(super) async fn drained(&self, node: &Node, leaving: NodeId) -> Result<Drained, Denial> {
-        let (owed, placements) = {
+        let owed = self.state.read().estate.draining.get(&leaving).cloned();
+        let mut owed = owed.ok_or(Denial::Rejected("that node is not being drained".into()))?;
+        for (vault, slots) in kept_by(node, leaving).await {
+            owed.entry(vault).or_default().extend(slots);
+        }
+        let placements = {
             let state = self.state.read();
-            let owed = state.estate.draining.get(&leaving).cloned();
-            let owed = owed.ok_or(Denial::Rejected("that node is not being drained".into()))?;
             let placements = owed.keys().filter_map(|id| state.vaults.get(id).cloned());
-            let placements = placements.collect();
-            (owed, placements)
+            placements.collect()
         };
         let mut report = Drained::default();
         for survey in Survey::of_all(node, placements).await {
@@ -29,7 +53,9 @@ impl Ttp {
                 let Some(group) = survey.placement.group(number) else {
                     continue;
                 };
-                let holder = group.slots[usize::from(index)].holder;
+                let Some(&Slot { holder, .. }) = group.slots.get(usize::from(index)) else {
+                    continue;
+                };
                 report.slots += 1;
                 if holder.node != leaving && survey.is_complete(&holder) {
                     report.moved += 1;

@@ -15,14 +15,17 @@ mod drain;
 mod enrolment;
 mod estate;
 mod growth;
-
+mod mend;
 mod moves;
 mod names;
 mod presence;
 mod recovery;
 mod reign;
+#[cfg(test)]
+mod simulation;
 mod state;
 mod survey;
+mod swarm;
 mod tally;
 mod watch;
 
@@ -79,6 +82,8 @@ pub struct Ttp {
     witnesses: Mutex<BTreeSet<NodeId>>,
     /// Brings the next look at the swarm forward.
     wake: Notify,
+    /// The same, for replacing holders.
+    mend: Notify,
 }
 
 impl Ttp {
@@ -114,6 +119,7 @@ impl Ttp {
             steered: Mutex::default(),
             witnesses: Mutex::default(),
             wake: Notify::new(),
+            mend: Notify::new(),
         })
     }
 

@@ -19,14 +19,30 @@ use shardkeep_protocol::{
 };
 use tokio::sync::Notify;
 
-use super::{Ttp, state::Command, survey::Survey};
+use super::{Ttp, state::Command, survey::Survey, swarm};
 use crate::{node::Node, worker::Worker};
 
 /// While its owner moves a vault to another plan, and for this long, the TTP makes no moves of its own
 /// toward that plan, which might undo the owner's.
 const STEERING: Duration = Duration::from_secs(30);
 
-/// Empties draining nodes, and brings groups back to their policies once that is possible.
+/// The move that the TTP makes of its own accord, if a group needs one.
+pub(super) fn upkeep_step(
+    shift: &Shift,
+    is_draining: impl Fn(NodeId) -> bool,
+    is_steered: bool,
+) -> Option<Step> {
+    let mut holders = shift.group.holders().into_iter();
+    match holders.find(|holder| is_draining(*holder)) {
+        Some(leaving) => shift.off(leaving),
+        None if is_steered => None,
+        None if shift.strain().is_none() => shift.spread(),
+        None => shift.relieve().or_else(|| shift.spread()),
+    }
+}
+
+/// Empties draining nodes, and brings groups back to their policies and their full tolerance once
+/// that is possible.
 pub async fn keep_moving(node: Arc<Node>) {
     let Some(ttp) = &node.ttp else { return };
     let rest = || node.session.timers().offline / 4;
@@ -59,13 +75,8 @@ impl Ttp {
     async fn upkeep(&self, node: &Node) -> Result<()> {
         self.steered.lock().retain(|_, at| at.elapsed() < STEERING);
         let choose = |shift: &Shift| {
-            let mut holders = shift.group.holders().into_iter();
-            if let Some(leaving) = holders.find(|holder| self.is_draining(*holder)) {
-                return shift.off(leaving);
-            }
-            let is_due = !shift.strain().is_none()
-                && !self.steered.lock().contains_key(&shift.placement.id());
-            is_due.then(|| shift.relieve())?
+            let is_steered = self.steered.lock().contains_key(&shift.placement.id());
+            upkeep_step(shift, |holder| self.is_draining(holder), is_steered)
         };
         let (mut candidates, roster) = (self.candidates(), self.state.read().roster.clone());
         // Nobody is asked anything unless a move would be possible for an empty slot.
@@ -137,9 +148,7 @@ impl Ttp {
 
     /// Those of `candidates` that are not banned from this vault.
     pub(super) fn spares(&self, placement: &Placement, candidates: &[Candidate]) -> Vec<Candidate> {
-        let (state, now) = (self.state.read(), Timestamp::now());
-        let is_allowed = |c: &&Candidate| state.bans.of(c.node, placement.id(), now).is_none();
-        candidates.iter().filter(is_allowed).cloned().collect()
+        swarm::spares(&self.state.read(), placement, candidates, Timestamp::now())
     }
 
     /// A holder that is full and lacks shards can never mend itself. Gives one such slot to a node

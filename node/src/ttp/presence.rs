@@ -17,7 +17,17 @@ use shardkeep_protocol::{
 
 /// When half the swarm or more is silent, the fault is probably the TTP's. In case it is not, the
 /// grace period then stretches by this factor instead of stopping.
-const DOUBT: u32 = 20;
+pub const DOUBT: u32 = 20;
+/// When this many holders are evicted together, and a tenth of the swarm, the cause is probably an
+/// update that nobody has approved yet. Their grace period stretches by the same factor.
+const MANY_EVICTED: usize = 3;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Trust {
+    Admitted,
+    /// It is off the list at once, but its disk may be whole and its update soon approved.
+    Evicted,
+}
 
 pub struct Presence {
     nodes: BTreeMap<NodeId, Contact>,
@@ -34,6 +44,8 @@ struct Contact {
     quiet: Duration,
     /// The part of its absence that counts toward replacing it.
     absent: Duration,
+    /// How long it has been evicted, if it is.
+    evicted: Option<Duration>,
 }
 
 pub struct Heard {
@@ -62,7 +74,13 @@ impl Presence {
         self.hear(node, peer.key, peer.place(), storage)
     }
 
-    fn hear(&mut self, node: NodeId, peer: PeerKey, place: u32, mut storage: Storage) -> bool {
+    pub(super) fn hear(
+        &mut self,
+        node: NodeId,
+        peer: PeerKey,
+        place: u32,
+        mut storage: Storage,
+    ) -> bool {
         if self.banned.contains(&node) {
             storage.unready = Some("it kept failing audits, and takes no new data for now".into());
         }
@@ -87,25 +105,31 @@ impl Presence {
         self.nodes.entry(node).or_default().heard = None;
     }
 
-    /// Lets `step` pass. `admitted` is every node that should be heard from, and `own` the TTP's.
+    /// Lets `step` pass. `nodes` is every node that is waited for, and `own` the TTP's.
     pub fn tick(
         &mut self,
         step: Duration,
         timers: &Timers,
-        admitted: &[NodeId],
+        nodes: &BTreeMap<NodeId, Trust>,
         own: Option<NodeId>,
     ) {
         let mut before = std::mem::take(&mut self.nodes);
-        self.nodes = admitted
-            .iter()
-            .map(|node| (*node, before.remove(node).unwrap_or_default()))
-            .collect();
-        for contact in self.nodes.values_mut() {
+        let aged = |(node, trust): (&NodeId, &Trust)| {
+            let mut contact = before.remove(node).unwrap_or_default();
             contact.quiet += step;
-            if contact.quiet > timers.offline {
+            contact.evicted =
+                (*trust == Trust::Evicted).then(|| contact.evicted.unwrap_or_default() + step);
+            if contact.quiet > timers.offline || contact.evicted.is_some() {
                 contact.heard = None;
             }
-        }
+            (*node, contact)
+        };
+        self.nodes = nodes.iter().map(aged).collect();
+        let evictions = self.nodes.values().filter_map(|contact| contact.evicted);
+        let lately = evictions
+            .filter(|age| *age < DOUBT * timers.replace)
+            .count();
+        let are_many_evicted = lately >= MANY_EVICTED.max(self.nodes.len() / 10);
         let expected = self
             .nodes
             .iter()
@@ -123,6 +147,10 @@ impl Presence {
             .filter(|contact| contact.heard.is_none())
         {
             // The grace period runs from the last heartbeat, not from leaving the list.
+            let counted = match contact.evicted.is_some() && are_many_evicted {
+                true => counted.min(step / DOUBT),
+                false => counted,
+            };
             contact.absent = contact.absent.max(timers.offline.min(contact.quiet)) + counted;
         }
     }
@@ -137,14 +165,14 @@ impl Presence {
             .filter_map(|(node, contact)| Some((*node, contact.heard.as_ref()?)))
     }
 
-    /// A node that is not admitted is lost at once.
+    /// The grace period of a node that no tick has seen yet is still to come.
     pub fn condition(&self, node: NodeId, timers: &Timers) -> Condition {
         match self.nodes.get(&node) {
             Some(Contact {
                 heard: Some(heard), ..
             }) => Condition::Live(heard.storage.store),
-            Some(contact) if contact.absent < timers.replace => Condition::Away,
-            _ => Condition::Lost,
+            Some(contact) if contact.absent >= timers.replace => Condition::Lost,
+            _ => Condition::Away,
         }
     }
 
@@ -185,12 +213,14 @@ mod tests {
         NodeId::from_bytes([number; 32])
     }
 
-    /// Six admitted nodes, which leave the list after 3 s and are replaced after 10 s.
+    /// Six nodes at first, which leave the list after 3 s and are replaced after 10 s.
     struct Swarm {
         presence: Presence,
         timers: Timers,
         own: Option<NodeId>,
         storage: Storage,
+        size: u8,
+        evicted: Range<u8>,
     }
 
     impl Swarm {
@@ -211,6 +241,8 @@ mod tests {
                     ..Timers::default()
                 },
                 own,
+                size: 6,
+                evicted: 0..0,
                 storage: Storage {
                     certificate,
                     store: StoreId::default(),
@@ -224,7 +256,11 @@ mod tests {
         }
 
         fn pass(&mut self, seconds: u32, beating: Range<u8>) {
-            let admitted: Vec<_> = (0..6).map(node).collect();
+            let trust = |number| match self.evicted.contains(&number) {
+                true => (node(number), Trust::Evicted),
+                false => (node(number), Trust::Admitted),
+            };
+            let admitted = (0..self.size).map(trust).collect();
             for _ in 0..seconds {
                 self.presence
                     .tick(SECOND, &self.timers, &admitted, self.own);
@@ -290,7 +326,24 @@ mod tests {
     }
 
     #[test]
-    fn node_that_is_not_admitted_is_lost_at_once() {
-        assert_eq!(Swarm::new(None).condition(6), Condition::Lost);
+    fn evicted_node_leaves_the_list_at_once_and_gets_the_grace_period() {
+        let mut swarm = Swarm::new(None);
+        swarm.evicted = 5..6;
+        swarm.pass(1, 0..5);
+        assert!(!swarm.presence.next_list().unwrap().is_live(&node(5)));
+        swarm.pass(5, 0..5);
+        assert_eq!(swarm.condition(5), Condition::Away);
+        swarm.pass(4, 0..5);
+        assert_eq!(swarm.condition(5), Condition::Lost);
+    }
+
+    #[test]
+    fn grace_period_stretches_while_many_are_evicted_together() {
+        let mut swarm = Swarm::new(None);
+        (swarm.size, swarm.evicted) = (12, 9..12);
+        swarm.pass(6 * DOUBT, 0..9);
+        assert_eq!(swarm.condition(9), Condition::Away);
+        swarm.pass(2 * DOUBT, 0..9);
+        assert_eq!(swarm.condition(9), Condition::Lost);
     }
 }

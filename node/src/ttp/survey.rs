@@ -16,13 +16,13 @@ use tokio::time::timeout;
 
 use crate::node::Node;
 
-const DEADLINE: Duration = Duration::from_secs(3);
+pub const DEADLINE: Duration = Duration::from_secs(3);
 /// The vaults that are asked about at a time.
 pub const AT_ONCE: usize = 16;
 
 pub struct Survey {
     pub placement: Arc<Placement>,
-    answers: BTreeMap<NodeId, (Standing, VaultStatus)>,
+    pub(super) answers: BTreeMap<NodeId, (Standing, VaultStatus)>,
 }
 
 /// The answers to `op` of those holders that are on the ready list and answer soon.
@@ -63,6 +63,12 @@ impl Survey {
     pub fn bytes(&self) -> u64 {
         let each = self.answers.values().map(|(_, status)| status.bytes);
         each.fold(0, u64::saturating_add)
+    }
+
+    /// What the holder said, if it has the log and has worked out what it lacks.
+    pub fn caught_up(&self, tenure: &Tenure) -> Option<&VaultStatus> {
+        let (standing, status) = self.answers.get(&tenure.node)?;
+        (standing.fills(tenure) && status.current).then_some(status)
     }
 
     pub fn is_complete(&self, tenure: &Tenure) -> bool {

@@ -49,6 +49,12 @@ pub struct Shortfall {
 }
 
 impl Shortfall {
+    /// The nodes not to ask again, so that each costs one wait.
+    fn unreachable(mut self) -> Faults {
+        (self.faults.0).retain(|_, fault| matches!(fault, CallError::Net(_)));
+        self.faults
+    }
+
     /// Whether some of the shards that failed may have good blocks.
     fn is_worth_halving(&self) -> bool {
         let mut faults = self.faults.0.values();
@@ -225,6 +231,7 @@ impl Session {
     ) -> Result<(Vec<Bytes>, usize), Shortfall> {
         let (mut parts, mut fetched) = (vec![Vec::<Bytes>::new(); wanted.len()], 0);
         let (mut waiting, mut dead) = (vec![span(wanted)], Faults::default());
+        let (mut sources, mut has_asked) = (self.sources(placement, stripe), false);
         while let Some(columns) = waiting.pop() {
             let overlap = |(number, (index, blocks)): (usize, &(usize, Range<u32>))| {
                 let blocks = blocks.start.max(columns.start)..blocks.end.min(columns.end);
@@ -232,7 +239,10 @@ impl Session {
             };
             let (numbers, within): (Vec<_>, Vec<_>) =
                 wanted.iter().enumerate().filter_map(overlap).unzip();
-            match self.gather_whole(placement, stripe, &within, &dead).await {
+            match self
+                .gather_whole(placement, stripe, &sources, &within, &dead)
+                .await
+            {
                 Ok((found, size)) => {
                     fetched += size;
                     for (number, part) in numbers.into_iter().zip(found) {
@@ -240,13 +250,20 @@ impl Session {
                     }
                 }
                 Err(shortfall) if columns.len() > 1 && shortfall.is_worth_halving() => {
-                    // An unreachable node costs one wait, and not one for each part.
-                    dead = shortfall.faults;
-                    dead.0.retain(|_, fault| matches!(fault, CallError::Net(_)));
+                    dead = shortfall.unreachable();
                     let middle = columns.start.midpoint(columns.end);
                     waiting.extend([middle..columns.end, columns.start..middle]);
                 }
-                Err(shortfall) => return Err(shortfall),
+                Err(shortfall) if has_asked => return Err(shortfall),
+                Err(shortfall) => {
+                    self.ask_for_formers(placement).await;
+                    let before = std::mem::replace(&mut sources, self.sources(placement, stripe));
+                    if sources.is_subset(&before) {
+                        return Err(shortfall);
+                    }
+                    (dead, has_asked) = (shortfall.unreachable(), true);
+                    waiting.push(columns);
+                }
             }
         }
         let join = |part: Vec<Bytes>| match <[Bytes; 1]>::try_from(part) {
@@ -260,10 +277,11 @@ impl Session {
         &self,
         placement: &Placement,
         stripe: &StripeRef,
+        sources: &BTreeSet<Source>,
         wanted: &[(usize, Range<u32>)],
         dead: &Faults,
     ) -> Result<(Vec<Bytes>, usize), Shortfall> {
-        let (code, mut sources) = (placement.code(), sources(placement, stripe));
+        let (code, mut sources) = (placement.code(), Vec::from_iter(sources.iter().copied()));
         sources.retain(|source| !dead.0.contains_key(&source.node));
         let mut plan = Gather {
             needed: code.data(),
@@ -354,29 +372,26 @@ impl Session {
             _ => self.health.suspect(source.node),
         }
     }
-}
 
-fn sources(placement: &Placement, stripe: &StripeRef) -> Vec<Source> {
-    let slots = placement
-        .group(stripe.group)
-        .into_iter()
-        .flat_map(|group| (0..=u8::MAX).zip(&group.slots));
-    let of_slot = |(number, slot): (u8, &crate::placement::Slot)| {
-        let index = stripe.index_of(placement.code(), number);
-        let tenures = [
-            Some((false, slot.holder)),
-            slot.previous.map(|tenure| (true, tenure)),
-        ];
-        tenures
-            .into_iter()
-            .flatten()
-            .map(move |(previous, tenure)| Source {
-                previous,
+    /// The holders of the stripe's slots, those before them, and the earlier ones that are known.
+    fn sources(&self, placement: &Placement, stripe: &StripeRef) -> BTreeSet<Source> {
+        let (mut sources, formers) = (BTreeSet::new(), self.formers(placement.id()));
+        let slots = placement.group(stripe.group).into_iter();
+        for (number, slot) in slots.flat_map(|group| (0..=u8::MAX).zip(&group.slots)) {
+            let index = stripe.index_of(placement.code(), number);
+            let earlier = formers
+                .iter()
+                .filter(|(_, slots)| slots.contains(&(stripe.group, number)));
+            let earlier = earlier.map(|(node, _)| *node);
+            let nodes = earlier.chain(slot.previous.map(|tenure| tenure.node));
+            sources.extend(nodes.chain([slot.holder.node]).map(|node| Source {
+                previous: node != slot.holder.node,
                 index,
-                node: tenure.node,
-            })
-    };
-    slots.flat_map(of_slot).collect()
+                node,
+            }));
+        }
+        sources
+    }
 }
 
 #[cfg(test)]

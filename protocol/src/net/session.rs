@@ -1,5 +1,7 @@
 //! A caller that knows the swarm: it finds nodes by id, and keeps itself and them up to date.
 
+mod formers;
+
 use std::{collections::BTreeSet, ops::Range, time::Duration};
 
 use bytes::Bytes;
@@ -36,6 +38,7 @@ pub struct Session {
     pub health: Health,
     directory: RwLock<Directory>,
     changed: watch::Sender<()>,
+    formers: formers::Formers,
 }
 
 /// A node's answer about a vault.
@@ -54,6 +57,7 @@ impl Session {
             health,
             directory: RwLock::new(directory),
             changed,
+            formers: Default::default(),
         }
     }
 

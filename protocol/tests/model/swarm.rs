@@ -1,9 +1,10 @@
 //! What the nodes and the TTP do, and what can happen to them.
 
 use shardkeep_protocol::{
-    assign::{self, Candidate, Condition},
+    assign::{Candidate, Condition},
     custody::{self, Fence, Matter},
-    placement::FOUNDING,
+    heal::{Healing, Progress},
+    placement::{FOUNDING, Tenure},
     quorum,
     wire::VaultStatus,
 };
@@ -113,7 +114,13 @@ impl World {
             node => Condition::Live(node.said.standing().store),
         };
         let (candidates, roster) = (self.candidates(), Default::default());
-        let placement = assign::mend(self.latest(), &candidates, &roster, condition)?;
+        // One that has the log counts as complete, as it does in the end even if it gets no further.
+        let progress = |tenure: &Tenure| match self.nodes[number(tenure.node)].said.standing() {
+            standing if standing.fills(tenure) => Progress::Complete,
+            _ => Progress::Unknown,
+        };
+        let placement =
+            Healing::new(self.latest(), &candidates, &roster, condition).next(progress)?;
         let mut next = self.clone();
         next.placements.push(placement);
         next.nodes.iter_mut().for_each(|n| n.suspected = false);
