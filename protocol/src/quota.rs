@@ -12,6 +12,8 @@ use crate::id::VaultId;
 
 /// A new count is worth signing once it has moved by this part of the limit.
 const PRECISION: u64 = 100;
+/// Up to this many bytes on one node, a vault may well be all catalogue.
+const SMALL_VAULT: u64 = 256 << 20;
 
 /// The bytes that each vault takes on all its nodes together.
 pub type Usage = BTreeMap<VaultId, u64>;
@@ -62,6 +64,14 @@ impl Quota {
     }
 }
 
+/// What a prune may still store on a node that holds `held` bytes of its vault, however far the
+/// owner is over the quota. `overdraft` of those bytes were let in that way, and earn no more.
+pub fn overdraft_left(held: u64, overdraft: u64) -> u64 {
+    let own = held.saturating_sub(overdraft);
+    let most = own.min(SMALL_VAULT).max(own / 16);
+    most.saturating_sub(overdraft)
+}
+
 /// How much of a quota is taken.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Allowance {
@@ -107,6 +117,22 @@ mod tests {
         let seen = usage(&[500, 0, 30]);
         let used = quota(&[400, 200]).used(seen.keys().copied(), |vault| seen[&vault]);
         assert_eq!(used, 500 + 200 + 30);
+    }
+
+    #[test]
+    fn overdraft_does_not_grow_by_being_used() {
+        for (own, most) in [
+            (0, 0),
+            (5 << 20, 5 << 20),
+            (1 << 30, 256 << 20),
+            (1 << 40, 1 << 36),
+        ] {
+            let mut overdraft = 0;
+            for _ in 0..100 {
+                overdraft += overdraft_left(own + overdraft, overdraft).div_ceil(2);
+            }
+            assert_eq!(overdraft, most);
+        }
     }
 
     #[test]

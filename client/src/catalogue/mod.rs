@@ -30,7 +30,7 @@ use shardkeep_protocol::{
 use self::tree::{Edit, Page, Tree};
 pub use self::{
     path::VaultPath,
-    prune::{Pruned, Retention},
+    prune::{PruneOptions, PruneReport, Pruned, Retention, Undone},
     rollback::LogEntry,
     transaction::Transaction,
     version::{Attributes, Entry, Item, Update, Version},
@@ -60,6 +60,9 @@ struct Change {
     /// The tree is an earlier state, so the updates do not tell what changed.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     rolls_back: bool,
+    /// In the checkpoint of a prune, or of its undoing.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pruned: Option<prune::Note>,
 }
 
 /// Ties together the commits of a change that takes several, so that a prune can tell the stripes

@@ -8,8 +8,10 @@ use shardkeep_protocol::{
     id::{Nonce, VersionId},
     limits::{MAX_PARENTS, MAX_RECORD},
     log::{Claims, Right},
+    net::CallError,
     stripe::{Stripe, StripeRef},
     time::Timestamp,
+    wire::Denial,
 };
 
 use super::{
@@ -29,6 +31,8 @@ const MAX_UPDATE_BYTES: usize = 24 << 20;
 const MAX_STRIPES: usize = 256;
 /// Updates beyond this size go into a stripe, and the commit is a checkpoint.
 const MAX_INLINE: usize = 32 << 10;
+/// The same where there is no room for a stripe.
+const MAX_INLINE_WHEN_FULL: usize = MAX_RECORD / 2;
 /// A checkpoint is made when readers would otherwise need more commits or bytes than this.
 const MAX_TAIL: usize = 32;
 const MAX_TAIL_BYTES: usize = 128 << 10;
@@ -198,10 +202,47 @@ impl Transaction {
             }
         }
         self.packer.finish().await?;
-        match self.publish(&updates).await {
+        let published = match self.is_removal(&updates) {
+            true => self.publish_removal(&updates).await,
+            false => self.publish(&updates).await,
+        };
+        match published {
             Err(Error::Sealed) => self.vault.carry_over(updates).await,
             outcome => outcome,
         }
+    }
+
+    /// Whether `updates` store nothing and mostly remove. A mirror also touches the folders.
+    fn is_removal(&mut self, updates: &[Update]) -> bool {
+        let entries = || updates.iter().map(|update| &update.version.entry);
+        self.upload.is_none()
+            && self.packer.stored().is_empty()
+            && entries().all(|entry| entry.content().is_none())
+            && 2 * entries().filter(|entry| entry.is_deleted()).count() > updates.len()
+    }
+
+    /// Where there is no room for stripes, a removal goes into the log alone, in as many commits as
+    /// that takes.
+    async fn publish_removal(&self, updates: &[Update]) -> Result<()> {
+        // A packer whose upload has failed is of no more use, so the attempt has its own.
+        let mut attempt = Self::new(&self.vault, &self.vault.view());
+        match attempt.publish(updates).await {
+            Err(error) if is_out_of_room(&error) => drop(attempt),
+            outcome => return outcome,
+        }
+        let mut rest = updates.iter().peekable();
+        while rest.peek().is_some() {
+            let (mut draft, mut size) = (Draft::default(), 0);
+            while size < MAX_INLINE_WHEN_FULL
+                && let Some(update) = rest.next()
+            {
+                size += codec::encode(update).len();
+                draft.change.updates.push(update.clone());
+            }
+            let view = self.vault.recent_log().await?;
+            self.vault.commit_on(&view, draft).await?;
+        }
+        Ok(())
     }
 
     async fn publish(&mut self, updates: &[Update]) -> Result<()> {
@@ -223,7 +264,7 @@ impl Transaction {
         // At a quota or on full nodes, records are taken and stripes are not. Deleting must still work.
         let (is_long, max_inline) = match !needs_stripes || self.vault.can_store().await {
             true => (is_long, MAX_INLINE),
-            false => (false, MAX_RECORD / 2),
+            false => (false, MAX_INLINE_WHEN_FULL),
         };
         let mut change = Change::default();
         if encoded.len() > max_inline {
@@ -315,6 +356,16 @@ impl Transaction {
             vault.commit_claims(settled).await
         };
         secure.await.map_err(|why| Error::Unconfirmed(why.into()))
+    }
+}
+
+/// Whether a change was refused for want of room, before its commit went out.
+fn is_out_of_room(error: &Error) -> bool {
+    let is_full = |fault| matches!(fault, &CallError::Denied(Denial::Full(_)));
+    match error {
+        Error::Quota(_) | Error::Full { .. } => true,
+        Error::ReadOnly { faults, sent, .. } => !sent && faults.0.values().any(is_full),
+        _ => false,
     }
 }
 

@@ -1,17 +1,17 @@
 //! `append`, `splice`, `restore` and `prune`.
 
+mod prune;
+
 use std::{
     fs::File,
     io::{self, Read},
     path::{Path, PathBuf},
-    time::Duration,
 };
 
 use anyhow::{Result, ensure};
 use bytesize::ByteSize;
-use clap::{Subcommand, builder::RangedU64ValueParser};
+use clap::Subcommand;
 use serde_json::json;
-use shardkeep::catalogue::{Pruned, Retention};
 use shardkeep_protocol::{
     file::{At, show},
     id::VersionId,
@@ -64,29 +64,7 @@ pub enum Command {
         version: Option<VersionId>,
     },
     /// Forget old versions and give their space back
-    #[command(
-        after_help = "A version stays if --keep or --keep-within says so. With neither, the last 10 versions of each
-existing file stay, and so does all that was replaced or removed within the network's trash period.
-
-Examples:
-  shardkeep prune photos --dry-run
-  shardkeep prune docs --keep 3 --keep-within 90d"
-    )]
-    Prune {
-        vault: String,
-        /// Keep the last N versions of each file; a removal counts as one
-        #[arg(long, alias = "keep-last", value_name = "N", value_parser = RangedU64ValueParser::<usize>::new().range(1..))]
-        keep: Option<usize>,
-        /// Keep the versions that were current within this time, such as 12h or 30d
-        #[arg(long, value_name = "AGE", value_parser = humantime::parse_duration)]
-        keep_within: Option<Duration>,
-        /// Take an unfinished upload to be abandoned after this time
-        #[arg(long, value_name = "AGE", value_parser = humantime::parse_duration)]
-        abandoned_after: Option<Duration>,
-        /// Say what would be freed, and change nothing
-        #[arg(short = 'n', long)]
-        dry_run: bool,
-    },
+    Prune(prune::Command),
 }
 
 pub async fn run(command: Command, json: bool) -> Result<()> {
@@ -108,25 +86,7 @@ pub async fn run(command: Command, json: bool) -> Result<()> {
             let text = format!("restored {}", counted(restored, "item"));
             output::either(json, &json!({ "restored": restored }), text)
         }
-        Command::Prune {
-            vault,
-            keep,
-            keep_within,
-            abandoned_after,
-            dry_run,
-        } => {
-            let rule = Retention {
-                last: keep,
-                within: keep_within,
-                abandoned_after,
-            };
-            with_vault(&vault, async |vault| {
-                let pruned = vault.prune(&rule, dry_run).await?;
-                let trash = vault.session().timers().trash;
-                output::either(json, &pruned, describe(&pruned, dry_run, trash))
-            })
-            .await
-        }
+        Command::Prune(command) => prune::run(command, json).await,
     }
 }
 
@@ -157,25 +117,4 @@ async fn edit(
     })
     .await?;
     if json { output::json(&totals) } else { Ok(()) }
-}
-
-fn describe(pruned: &Pruned, dry_run: bool, trash: Duration) -> String {
-    let (forget, repack, free) = match dry_run {
-        true => ("would forget", "repack", "free"),
-        false => ("forgot", "repacked", "freed"),
-    };
-    let summary = format!(
-        "{forget} {}, {repack} {} and {free} {}",
-        counted(pruned.versions, "version"),
-        counted(pruned.repacked, "stripe"),
-        ByteSize(pruned.freed),
-    );
-    match dry_run {
-        true => summary,
-        false => format!(
-            "{summary}\nafter {} in the trash, the nodes erase {} and any abandoned uploads",
-            humantime::format_duration(trash),
-            counted(pruned.stripes, "stripe"),
-        ),
-    }
 }

@@ -6,7 +6,7 @@ use std::{
     ops::Range,
 };
 
-use futures::{StreamExt, TryStreamExt, stream};
+use futures::{StreamExt, stream};
 use shardkeep_protocol::{cipher, stripe::StripeRef};
 
 use super::{Content, Extent, Packer, Piece, Reader};
@@ -63,23 +63,47 @@ impl Vault {
         &self,
         extents: impl IntoIterator<Item = &'a Extent>,
     ) -> Result<Usage> {
+        Ok(self.read_usage(extents, false).await?.0)
+    }
+
+    /// The same, but it passes over the pages in stripes that are lost, and returns those stripes.
+    pub(crate) async fn usage_despite_losses(
+        &self,
+        extents: Vec<&Extent>,
+    ) -> Result<(Usage, BTreeSet<StripeRef>)> {
+        self.read_usage(extents, true).await
+    }
+
+    async fn read_usage<'a>(
+        &self,
+        extents: impl IntoIterator<Item = &'a Extent>,
+        skips_lost: bool,
+    ) -> Result<(Usage, BTreeSet<StripeRef>)> {
         let (mut usage, mut unread) = (Usage::default(), BTreeMap::new());
+        let mut lost = BTreeSet::new();
         for extent in extents {
             usage.note(extent, &mut unread);
         }
         while let Some(&(top, ..)) = unread.keys().next_back() {
             // One level at a time, from the top, so that no page is met again after it was read.
             let level: Vec<_> = unread.extract_if(.., |key, _| key.0 == top).collect();
-            let load = |(key, page): (PageKey, Extent)| async move {
-                Ok::<_, Error>((key, self.page(&page).await?))
-            };
+            let load =
+                |(key, page): (PageKey, Extent)| async move { (key, self.page(&page).await) };
             let mut loads = stream::iter(level).map(load).buffered(PAGES_AT_ONCE);
-            while let Some((key, listed)) = loads.try_next().await? {
-                listed.0.iter().for_each(|e| usage.note(e, &mut unread));
-                usage.pages.insert(key, listed);
+            while let Some((key @ (_, (stripe, _), ..), listed)) = loads.next().await {
+                match listed {
+                    Ok(listed) => {
+                        listed.0.iter().for_each(|e| usage.note(e, &mut unread));
+                        usage.pages.insert(key, listed);
+                    }
+                    Err(why) if skips_lost && self.is_lost(&stripe, &why) => {
+                        _ = lost.insert(stripe)
+                    }
+                    Err(why) => return Err(why),
+                }
             }
         }
-        Ok(usage)
+        Ok((usage, lost))
     }
 }
 
@@ -136,6 +160,7 @@ impl Usage {
     }
 
     /// Copies what is used of `stripes` to new ones, and rewrites the pages that list any of it.
+    /// The bytes of a stripe that cannot be read stay where they are.
     pub(crate) async fn evacuate(
         &self,
         vault: &Vault,
@@ -156,10 +181,26 @@ impl Usage {
         }
         let (mut reader, mut moves) = (Reader::new(vault.clone()), Moves::default());
         reader.push(Content(parts.clone()));
-        for part in &parts {
-            let copy = packer.bytes(&reader.take_all(part.len).await?).await?;
-            moves.bytes.insert((place(part), part.skip), copy);
+        for (index, part) in parts.iter().enumerate() {
+            if moves.unread.contains(&part.piece.stripe) {
+                continue;
+            }
+            match reader.take_all(part.len).await {
+                Ok(bytes) => {
+                    let copy = packer.bytes(&bytes).await?;
+                    moves.bytes.insert((place(part), part.skip), copy);
+                }
+                Err(Error::Shortfall(_) | Error::Corrupt(_)) => {
+                    moves.unread.insert(part.piece.stripe);
+                    let rest = parts.iter().skip(index);
+                    let rest = rest.filter(|part| !moves.unread.contains(&part.piece.stripe));
+                    reader = Reader::new(vault.clone());
+                    reader.push(Content(rest.cloned().collect()));
+                }
+                Err(other) => return Err(other),
+            }
         }
+        (moves.bytes).retain(|((stripe, _), _), _| !moves.unread.contains(stripe));
         for (key, listed) in &self.pages {
             let mut listed = listed.clone();
             if moves.apply(&mut listed) || stripes.contains(&key.1.0) {
@@ -182,6 +223,8 @@ pub(crate) struct Moves {
     /// By the piece that they were in, and their start there.
     bytes: BTreeMap<(Place, u64), Content>,
     pages: HashMap<PageKey, Extent>,
+    /// The stripes that could not be read.
+    pub unread: BTreeSet<StripeRef>,
 }
 
 impl Moves {

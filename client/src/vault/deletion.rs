@@ -80,16 +80,21 @@ impl Vault {
         let current = current.ok().and_then(Result::ok);
         let is_private =
             (current.as_ref()).is_some_and(|v| v.view().access.all_grants().next().is_none());
-        let vault = current.unwrap_or(self.clone());
+        let (is_readable, vault) = (current.is_some(), current.unwrap_or(self.clone()));
         vault.take_name().await?;
         self.client().link().refresh(&[]).await;
-        if let Some(twin) = vault.twin() {
+        let twin = vault.twin();
+        if let Some(twin) = &twin {
             twin.close(Ending::Discarded).await?;
         }
         vault.close(Ending::Deleted).await?;
         let kept = self.session().directory().order_to_erase(vault.id());
         if let Some((_, order)) = kept.filter(|_| !is_private) {
             vault.enforce(order.signed()).await.outwait().await;
+        }
+        // No restore needs what was never committed. Whatever this leaves goes with the vault.
+        for copy in twin.iter().chain([&vault]).filter(|_| is_readable) {
+            let _ = timeout(10 * BRIEFLY, copy.erase_strays(Duration::ZERO, false)).await;
         }
         Ok(vault)
     }

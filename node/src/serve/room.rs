@@ -5,26 +5,28 @@
 use std::collections::BTreeMap;
 
 use shardkeep_protocol::{
-    id::VaultId,
+    grow,
     placement::Placement,
-    quota::Allowance,
+    quota::{self, Allowance},
     wire::{Denial, Room},
 };
 
 use crate::node::{Holder, Node};
 
-/// What this node's shards of a vault show that it takes at least, on all nodes together.
-fn implied(holder: &Holder, vault: VaultId, placement: &Placement) -> u64 {
-    let (state, mut slots) = (holder.store.state(vault), BTreeMap::<u16, u64>::new());
+/// What `bytes` of a vault on this node show that it takes at least, on all nodes together.
+fn implied(holder: &Holder, placement: &Placement, bytes: u64) -> u64 {
+    let state = holder.store.state(placement.id());
+    let mut slots = BTreeMap::<u16, u64>::new();
     for (group, _) in state.slots.union(&state.leaving) {
         *slots.entry(*group).or_default() += 1;
     }
     let width = placement.code().width() as u64;
     let most = slots.into_values().max();
-    most.map_or(0, |most| (state.bytes / most).saturating_mul(width))
+    most.map_or(0, |most| (bytes / most).saturating_mul(width))
 }
 
-fn allowance(node: &Node, holder: &Holder, of: &Placement) -> Option<Allowance> {
+/// The owner's quota as it is, and as it is for `of`, which has more while it is being pruned.
+fn allowances(node: &Node, holder: &Holder, of: &Placement) -> Option<(Allowance, Allowance)> {
     let owner = of.vault.owner;
     let directory = node.session.directory();
     let quota = directory.quota(owner)?;
@@ -33,28 +35,38 @@ fn allowance(node: &Node, holder: &Holder, of: &Placement) -> Option<Allowance> 
             .placement(vault)
             .filter(|p| p.vault.owner == owner)
     };
+    let held = |vault| holder.store.state(vault).bytes;
     let used = quota.used(
         directory.vaults_of(owner).filter(|v| owned(*v).is_some()),
-        |vault| owned(vault).map_or(0, |placement| implied(holder, vault, &placement)),
+        |vault| owned(vault).map_or(0, |placement| implied(holder, &placement, held(vault))),
     );
-    let limit = match holder.store.is_pruning(of.id()) {
-        true => quota.limit_while_pruning(),
-        false => quota.limit,
-    };
-    Some(Allowance { used, limit })
+    let mut limit = quota.limit;
+    if holder.store.is_pruning(of.id()) {
+        let state = holder.store.state(of.id());
+        let left = quota::overdraft_left(state.bytes, state.trash.overdraft);
+        let overdrawn = used.saturating_add(implied(holder, of, left));
+        limit = quota.limit_while_pruning().max(overdrawn);
+    }
+    let allowance = |limit| Allowance { used, limit };
+    Some((allowance(quota.limit), allowance(limit)))
 }
 
-/// Refuses a shard of `size` bytes if its stripe would take the owner over the quota.
+/// Refuses a shard of `size` bytes if its stripe would take the owner over the quota. If only a
+/// prune's overdraft lets it in, returns what it takes of that.
 pub(super) fn check_quota(
     node: &Node,
     holder: &Holder,
     placement: &Placement,
     size: usize,
-) -> Result<(), Denial> {
-    let stripe = (size * placement.code().width()) as u64;
-    match allowance(node, holder, placement) {
-        Some(allowance) if allowance.left() < stripe => Err(Denial::Quota(allowance)),
-        _ => Ok(()),
+) -> Result<Option<u64>, Denial> {
+    let code = placement.code();
+    let stripe = (size * code.width()) as u64;
+    match allowances(node, holder, placement) {
+        Some((plain, granted)) if granted.left() < stripe => Err(Denial::Quota(plain)),
+        Some((plain, _)) if plain.left() < stripe => {
+            Ok(Some(grow::footprint(code, (size * code.data()) as u32)))
+        }
+        _ => Ok(None),
     }
 }
 
@@ -71,7 +83,7 @@ pub(super) async fn room(
     Ok(Room {
         free,
         limit,
-        quota: allowance(node, holder, placement),
+        quota: allowances(node, holder, placement).map(|(_, granted)| granted),
     })
 }
 
@@ -89,7 +101,7 @@ pub(super) async fn sizes(holder: &Holder, placement: &Placement) -> Result<Vec<
             after = Some(last.id());
             for stripe in page {
                 if let Some(size) = sizes.get_mut(usize::from(stripe.group)) {
-                    *size += shardkeep_protocol::grow::footprint(code, stripe.len);
+                    *size += grow::footprint(code, stripe.len);
                 }
             }
         }

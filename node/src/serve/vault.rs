@@ -87,12 +87,15 @@ impl Server {
                     .slots_of(holder.id)
                     .find(|own| *own == slot)
                     .ok_or(Denial::NotHolder)?;
-                room::check_quota(node, holder, &placement, body.len())?;
+                let overdraft = room::check_quota(node, holder, &placement, body.len())?;
                 let code = placement.code();
                 let stored = store
                     .run(move |store| store.put(vault, code, stripe, slot, body.into()))
                     .await;
                 stored.inspect_err(|_| node.membership.beat.notify_one())?;
+                if let Some(size) = overdraft {
+                    store.run(move |store| store.overdraw(vault, size)).await?;
+                }
                 VaultReply::Stored
             }
             VaultOp::Append { records } => {

@@ -10,6 +10,7 @@ use shardkeep_protocol::{
     log::{self, AccessList, Checked, Commit, Record, Right},
     placement::{Descriptor, Placement},
     signed::Signed,
+    time::Timestamp,
     wire::{Denial, VaultReply},
 };
 
@@ -36,6 +37,11 @@ pub struct Cursor {
 
 fn record_key(vault: VaultId, id: RecordId) -> Key {
     Key::of(vault).and(id.as_bytes())
+}
+
+/// Beside a commit in `Records`: when its author handed it over, by this node's clock.
+fn received_key(vault: VaultId, id: RecordId) -> Key {
+    record_key(vault, id).and(b"t")
 }
 
 pub(super) fn load(from: &impl Read, vault: &Descriptor, id: RecordId) -> Result<Option<Checked>> {
@@ -139,6 +145,8 @@ impl Store {
                         if is_callers(record) {
                             state.trash.admit(writer, vault, commit)?;
                             new_commits.push(record);
+                            let key = received_key(vault, record.id);
+                            writer.put(Table::Records, &key, &Timestamp::now())?;
                         }
                         add_commit(writer, state, placement, record.id, commit)?;
                         super::trash::add_claims(writer, state, &placement.vault, record, commit)?;
@@ -214,6 +222,18 @@ impl Store {
                     .get(Table::Records, &record_key(vault, *id))
                     .transpose()
             }))
+        })
+    }
+
+    /// When each of `commits` came from its author, if it did.
+    pub(crate) fn received(
+        &self,
+        vault: VaultId,
+        commits: &[RecordId],
+    ) -> Result<Vec<Option<Timestamp>>> {
+        self.index.read(|reader| {
+            let time = |id: &RecordId| reader.get(Table::Records, &received_key(vault, *id));
+            commits.iter().map(time).collect()
         })
     }
 

@@ -25,7 +25,7 @@ use crate::{
     versions::{racing, versions},
 };
 
-fn net_with_trash(nodes: usize, seconds: u64) -> Net {
+pub fn net_with_trash(nodes: usize, seconds: u64) -> Net {
     let timers = Timers {
         trash: Duration::from_secs(seconds),
         ..Net::steady_timers()
@@ -33,17 +33,17 @@ fn net_with_trash(nodes: usize, seconds: u64) -> Net {
     Net::with(nodes, timers, |_| {})
 }
 
-fn prune(user: &User) -> Value {
+pub fn prune(user: &User) -> Value {
     user.json(&["prune", "v", "--keep", "1"])
 }
 
-fn stripes_on(node: &Machine) -> BTreeSet<String> {
+pub fn stripes_on(node: &Machine) -> BTreeSet<String> {
     let stem = |file: std::path::PathBuf| file.file_stem().unwrap().to_str().unwrap().to_owned();
     node.shard_files().into_iter().map(stem).collect()
 }
 
 /// Waits until `nodes` hold all the live stripes and nothing else.
-fn wait_until_tidy(user: &User, nodes: &[Machine]) {
+pub fn wait_until_tidy(user: &User, nodes: &[Machine]) {
     wait_until("the nodes hold just the live stripes", || {
         let status = user.status("v");
         let held: Vec<_> = nodes.iter().map(stripes_on).collect();

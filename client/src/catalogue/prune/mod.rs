@@ -1,39 +1,73 @@
 //! Giving space back: forgetting old versions, repacking sparse stripes and releasing the rest.
 //!
 //! A prune announces itself, writes a checkpoint that outranks every one that did not know of it,
-//! and only then releases. It reads the log around each of the first two, and stops if another prune
-//! has announced itself, so no checkpoint that can still win needs a released stripe. Whatever step
-//! it dies at, nothing is lost and the next prune finishes the work.
+//! and only then releases.
 
+mod abandon;
+mod clock;
+mod damage;
+mod ends;
 mod retention;
+mod rewrite;
 mod survey;
+mod undo;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
 
-use serde::Serialize;
+use futures::future::join_all;
+use serde::{Deserialize, Serialize};
 use shardkeep_protocol::{
+    grow,
     id::{RecordId, StripeId},
-    limits::MAX_PARENTS,
-    log::{Claims, generation_of, next_generation},
+    limits::DIAL_DEADLINE,
+    log::Claims,
     stripe::{Code, Stripe, StripeRef},
     time::Timestamp,
+    wire::{VaultOp, VaultReply},
 };
 
-pub use self::retention::Retention;
-use self::survey::{Survey, extents, ledger_of};
-use super::{
-    Change, Entry, Transaction,
-    commit::Draft,
-    current_key, replaced_key,
-    tree::{Page, Tree},
+pub use self::{retention::Retention, undo::Undone};
+use self::{
+    rewrite::{Rewrite, old_loans, pinned},
+    survey::Survey,
 };
-use crate::{
-    Error, Result, Vault,
-    vault::{Commits, View},
-};
+use super::{Catalogue, Change};
+use crate::{Error, Result, Vault};
 
-/// The claims or loans that one commit names. Each takes at most 70 bytes of a record.
-const MAX_NAMED: usize = 8192;
+/// What a prune, or an undo, says of itself in its checkpoint.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(super) struct Note {
+    /// By the swarm's clock.
+    time: Timestamp,
+    /// The versions that it forgot.
+    forgot: u64,
+    /// The checkpoint of the prune that it undoes.
+    undoes: Option<RecordId>,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct PruneOptions {
+    /// Only say what would be freed.
+    pub dry_run: bool,
+    /// Also forget the replaced versions that have data in a lost stripe, whatever the rule says.
+    pub forget_lost: bool,
+}
+
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct PruneReport {
+    pub pruned: Pruned,
+    /// The moment from which spans were counted back.
+    pub now: Timestamp,
+    /// The stripes of abandoned uploads that were erased at once.
+    pub abandoned: u64,
+    /// What it had to leave undone.
+    pub warnings: BTreeSet<String>,
+}
 
 /// What a prune did, or would do. Sizes are those on the nodes, parity included.
 #[derive(Clone, Copy, Debug, Default, Serialize)]
@@ -79,59 +113,199 @@ impl Pruned {
     }
 }
 
+impl PruneReport {
+    /// The sweep clears what could not be erased at once, so that is no reason to fail.
+    fn add_abandoned(&mut self, outcome: Result<u64>) {
+        match outcome {
+            Ok(stripes) => self.abandoned += stripes,
+            Err(why) => drop(self.warnings.insert(why.to_string())),
+        }
+    }
+}
+
 impl Vault {
     /// Applies `rule` and sends what no version needs to the nodes' trash. With `dry_run`, it only
     /// says what that would free.
     pub async fn prune(&self, rule: &Retention, dry_run: bool) -> Result<Pruned> {
-        if !self.is_own() {
-            return Err(Error::NoAccess("prune"));
-        }
-        self.unsealed().await?.prune_copy(rule, dry_run).await
+        let options = PruneOptions {
+            dry_run,
+            ..PruneOptions::default()
+        };
+        Ok(self.prune_with(rule, options).await?.pruned)
     }
 
-    async fn prune_copy(&self, rule: &Retention, dry_run: bool) -> Result<Pruned> {
-        let began = Timestamp::now().as_millis();
-        let survey = Survey::take(self, rule).await?;
+    /// The same, with more options and a fuller report.
+    pub async fn prune_with(&self, rule: &Retention, options: PruneOptions) -> Result<PruneReport> {
+        self.require_own("prune")?;
+        self.unsealed().await?.prune_copy(rule, options).await
+    }
+
+    async fn prune_copy(&self, rule: &Retention, options: PruneOptions) -> Result<PruneReport> {
+        let (trash, dry_run) = (self.session().timers().trash, options.dry_run);
+        let clock = match self.check_clock().await? {
+            None if rule.span(trash).is_some() => {
+                return Err(Error::invalid(
+                    "no TTP or node tells the time, so this machine's clock cannot be checked; try again when a TTP is up, or prune with --keep alone",
+                ));
+            }
+            clock => clock.unwrap_or_default(),
+        };
+        let now = clock.earlier_now();
+        let mut report = PruneReport {
+            now,
+            ..PruneReport::default()
+        };
+        // First, since it needs no catalogue and makes room for one.
+        if let Some(age) = rule.abandoned_after {
+            report.add_abandoned(self.erase_strays(age, dry_run).await);
+            if let Some(twin) = self.twin() {
+                report.add_abandoned(twin.erase_strays(age, dry_run).await);
+            }
+        }
+        let mut survey = Survey::read(&self.catalogue().await?).await?;
+        survey.find_ends(self, now).await?;
+        survey.forgotten = rule.apply(&mut survey.histories, &survey.ends, trash, now);
+        if options.forget_lost {
+            survey.forget_lost(self).await?;
+        }
+        survey.sort_uploads(self, rule.patience(trash), clock.earlier_now())?;
+        survey.measure(self).await?;
+        let used = &ids(survey.usage.stripes().keys()) | &pinned(&survey.view);
+        let abandoned = Vec::from_iter(&survey.abandoned - &used);
+        self.compact(survey, clock.now(), dry_run, &mut report)
+            .await?;
+        if rule.abandoned_after.is_some() {
+            let held = self.still_held(&abandoned).await;
+            report.add_abandoned(match dry_run {
+                true => Ok(held.len() as u64),
+                false => self.abandon(&held, true).await,
+            });
+        }
+        if !dry_run {
+            self.order_sweep(now, rule.abandoned_after.unwrap_or_default())
+                .await?;
+        }
+        Ok(report)
+    }
+
+    /// Gives back the room that a standby takes beyond its versions. It forgets none.
+    #[allow(dead_code)]
+    pub(crate) async fn compact_twin(&self) -> Result<Pruned> {
+        let (view, now) = (self.read_log().await?, Timestamp::now());
+        if view.access.is_open() {
+            return Err(Error::Sealed);
+        }
+        let mut survey = Survey::read(&Catalogue::at(self, view).await?).await?;
+        let patience = Retention::default().patience(self.session().timers().trash);
+        survey.sort_uploads(self, patience, now)?;
+        survey.measure(self).await?;
+        let mut report = PruneReport::default();
+        self.compact(survey, now, false, &mut report).await?;
+        self.order_sweep(now, Duration::ZERO).await?;
+        Ok(report.pruned)
+    }
+
+    /// Repacks the sparse stripes of what `survey` keeps, and releases all that it does not need.
+    async fn compact(
+        &self,
+        survey: Survey,
+        time: Timestamp,
+        dry_run: bool,
+        report: &mut PruneReport,
+    ) -> Result<()> {
         let (code, pinned) = (self.code(), pinned(&survey.view));
         let mut sparse = survey.usage.sparse();
-        // Copies need room, and releases do not.
-        let has_room = !sparse.is_empty() && self.can_store().await;
-        sparse.retain(|stripe, _| has_room && !pinned.contains(&stripe.id));
+        sparse.retain(|stripe, _| !pinned.contains(&stripe.id));
+        let sparse = self.choose_repacks(sparse, report).await;
         let mut needed = &ids(survey.usage.stripes().keys()) - &ids(sparse.keys());
         needed.extend(survey.bookkeeping.iter().chain(&pinned));
         let (releases, generation) = (survey.releases(&needed), survey.view.generation());
-        let mut pruned = Pruned {
-            versions: survey.forgotten,
-            repacked: sparse.len() as u64,
-            written: sparse
-                .values()
-                .map(|used| stored_size(code, *used as u32))
-                .sum(),
-            ..Pruned::default()
-        };
+        let pruned = &mut report.pruned;
+        (pruned.versions, pruned.repacked) = (survey.forgotten, sparse.len() as u64);
+        let copies = sparse.values().map(|used| stored_size(code, *used as u32));
+        pruned.written = copies.sum();
         pruned.count(code, survey.ledger.claims(), &releases);
         if dry_run {
-            return Ok(pruned);
+            return Ok(());
         }
         self.rescue(&survey, &pinned).await?;
         let is_held_up = !old_loans(&survey.commits, generation).is_empty();
-        if survey.forgotten > 0 || !releases.is_empty() || is_held_up {
-            let prune = Prune {
-                vault: self,
-                own: BTreeSet::new(),
-                survey,
-            };
-            prune
-                .run(&sparse.into_keys().collect(), &mut pruned)
-                .await?;
+        if survey.forgotten == 0 && releases.is_empty() && !is_held_up {
+            return Ok(());
         }
-        let age = rule.abandoned_after.unwrap_or_default().as_millis();
-        let before = began.saturating_sub(age.try_into().unwrap_or(u64::MAX));
+        let note = Note {
+            time,
+            forgot: survey.forgotten,
+            undoes: None,
+        };
+        let (mut rewrite, sparse) = (Rewrite::new(self, survey), sparse.into_keys().collect());
+        let generation = rewrite.checkpoint(&sparse, note, pruned).await?;
+        rewrite.release(generation, pruned).await
+    }
+
+    /// Those of `sparse` that can be read and that there is room for, the emptiest first. Copies
+    /// need room and releases do not, so copies get half of what there is, and none of an overdraft.
+    async fn choose_repacks(
+        &self,
+        sparse: BTreeMap<StripeRef, u64>,
+        report: &mut PruneReport,
+    ) -> BTreeMap<StripeRef, u64> {
+        if sparse.is_empty() || !self.can_store().await {
+            return BTreeMap::new();
+        }
+        let (mut room, mut sparse) = (self.room_left().await / 2, Vec::from_iter(sparse));
+        sparse.sort_by_key(|(_, used)| *used);
+        let fitting = sparse.into_iter().map_while(|(stripe, used)| {
+            room = room.checked_sub(stored_size(self.code(), used as u32))?;
+            Some((stripe, used))
+        });
+        let mut chosen: BTreeMap<_, _> = fitting.collect();
+        let unreadable = self
+            .unreadable(&Vec::from_iter(chosen.keys().copied()))
+            .await;
+        chosen.retain(|stripe, _| !unreadable.contains_key(stripe));
+        if let Some(why) = unreadable.values().next() {
+            report.warnings.insert(format!(
+                "versions that stay have data that cannot be read, which was left as it is: {why}; put those files again or remove them, then prune with --forget-lost"
+            ));
+        }
+        chosen
+    }
+
+    /// What the roomiest group can take within the quota, parity included.
+    async fn room_left(&self) -> u64 {
+        let (session, placement) = (self.session(), &*self.placement());
+        let ask = |node| async move {
+            let asked = session.ask(node, placement, VaultOp::Room);
+            match tokio::time::timeout(DIAL_DEADLINE, asked)
+                .await
+                .ok()?
+                .ok()?
+                .reply
+            {
+                VaultReply::Room(room) => Some((node, room)),
+                _ => None,
+            }
+        };
+        let mut holders = placement.holders();
+        holders.retain(|node| session.is_promising(*node));
+        let rooms = join_all(holders.into_iter().map(ask)).await;
+        let rooms: BTreeMap<_, _> = rooms.into_iter().flatten().collect();
+        let free = |node| rooms.get(&node).map_or(u64::MAX, |room| room.free);
+        let slot = placement.groups.iter().map(|g| grow::room(g, free)).max();
+        let on_nodes = (slot.unwrap_or(0)).saturating_mul(self.code().width() as u64);
+        let quotas = rooms.values().filter_map(|room| room.quota);
+        quotas.map(|quota| quota.left()).fold(on_nodes, u64::min)
+    }
+
+    /// Has the nodes clear, in their own time, the strays that were `age` old at `now`.
+    async fn order_sweep(&self, now: Timestamp, age: Duration) -> Result<()> {
+        let age = age.as_millis().try_into().unwrap_or(u64::MAX);
         let sweep = Claims {
-            sweep: Some(Timestamp::from_millis(before)),
+            sweep: Some(Timestamp::from_millis(now.as_millis().saturating_sub(age))),
             ..Claims::default()
         };
-        self.commit_claims(sweep).await.map(|()| pruned)
+        self.commit_claims(sweep).await
     }
 
     /// Brings back what a version or a file share needs and an earlier prune released: its writer
@@ -146,10 +320,7 @@ impl Vault {
         missing.retain(|stripe| !live.contains_key(&stripe.id));
         match claim(&missing).await {
             Err(Error::Erased) => {
-                return Err(Error::corrupt(format!(
-                    "a version of {} whose data is erased; replace or remove it, then prune with --keep 1",
-                    survey.user_of(&missing).cloned().unwrap_or_default()
-                )));
+                return Err(survey.stopped_by(&missing, "whose data is erased"));
             }
             outcome => drop(outcome?),
         }
@@ -163,155 +334,5 @@ impl Vault {
             )),
             outcome => outcome.map(drop),
         }
-    }
-}
-
-/// The stripes that must stay as they are, whatever the catalogue says.
-fn pinned(view: &View) -> BTreeSet<StripeId> {
-    view.access.shared_stripes().collect()
-}
-
-/// The open loans that keep nodes from erasing what `generation` releases.
-fn old_loans(commits: &Commits, generation: u64) -> Vec<RecordId> {
-    let is_old = |id: &RecordId| {
-        let commit = commits.get(id).and_then(|record| record.commit());
-        commit.is_some_and(|commit| commit.generation() < generation)
-    };
-    ledger_of(commits).loans().filter(is_old).collect()
-}
-
-struct Prune<'a> {
-    vault: &'a Vault,
-    survey: Survey,
-    /// Its announcement and its checkpoint.
-    own: BTreeSet<RecordId>,
-}
-
-impl Prune<'_> {
-    async fn run(mut self, sparse: &BTreeSet<StripeRef>, pruned: &mut Pruned) -> Result<()> {
-        let (vault, base) = (self.vault, self.survey.view.clone());
-        if base.heads().len() > MAX_PARENTS {
-            return Err(Error::invalid(
-                "too many writes are racing; nothing was pruned, so try again",
-            ));
-        }
-        // With its base in plain sight, a notice that another prune misses is at most one
-        // generation above that prune's own.
-        vault.confirm_log(&base).await?;
-        self.catch_up().await?;
-        let height = next_generation(base.height());
-        let notice = (vault.commit_at(&base, base.heads(), height, Draft::default())).await?;
-        self.own.insert(notice);
-        self.catch_up().await?;
-
-        let mut change = Transaction::new(vault, &base);
-        let root = self.rewrite(sparse, &mut change).await?;
-        let mut draft = change.conclude().await?;
-        draft.change.root = Some(root);
-        let sizes = change.packer.written().await.iter();
-        pruned.written = sizes.map(|s| stored_size(vault.code(), s.len)).sum();
-        self.catch_up().await?;
-        // What was committed since the survey is not its ancestor, so readers lay that over it.
-        // It skips the generation that such a notice opens.
-        let height = next_generation(next_generation(height));
-        let checkpoint = (vault.commit_at(&vault.view(), vec![notice], height, draft)).await?;
-        self.own.insert(checkpoint);
-        self.release(generation_of(height), pruned).await
-    }
-
-    /// All commits as of now. Fails if another prune or a rollback has begun since the survey.
-    async fn catch_up(&self) -> Result<Commits> {
-        let (view, known) = (self.vault.read_log().await?, &self.survey.commits);
-        let commits = self.vault.history(&view, known).await?;
-        let mut others = (commits.values())
-            .filter(|record| !known.contains_key(&record.id) && !self.own.contains(&record.id));
-        if others.any(|record| record.commit().is_some_and(|c| c.opens_generation())) {
-            return Err(Error::invalid(
-                "another prune or a rollback ran meanwhile; this one has released nothing",
-            ));
-        }
-        Ok(commits)
-    }
-
-    /// Stores the versions that stay as a tree of new pages, with nothing left in `sparse`.
-    async fn rewrite(
-        &mut self,
-        sparse: &BTreeSet<StripeRef>,
-        change: &mut Transaction,
-    ) -> Result<Page> {
-        let (packer, survey) = (&mut change.packer, &mut self.survey);
-        let moves = survey.usage.evacuate(self.vault, sparse, packer).await?;
-        // The pages die sooner than the data, so they get stripes of their own.
-        packer.finish().await?;
-        let mut entries = BTreeMap::new();
-        for history in &mut survey.histories {
-            for version in history.current.iter_mut().chain(&mut history.replaced) {
-                if let Entry::File { content, .. } = &mut version.entry {
-                    moves.apply(content);
-                }
-            }
-            entries.insert(current_key(&history.path), history.current.clone());
-            for version in &history.replaced {
-                entries.insert(replaced_key(&history.path, version), vec![version.clone()]);
-            }
-        }
-        if !sparse.is_empty() {
-            survey.usage = self.vault.usage(extents(&survey.histories)).await?;
-        }
-        let empty = Tree::new(self.vault.clone(), Page::default());
-        empty.rewrite(&Vec::from_iter(entries), packer).await
-    }
-
-    /// Releases what neither the new checkpoint nor a commit that raced it needs.
-    async fn release(&self, generation: u64, pruned: &mut Pruned) -> Result<()> {
-        let (vault, commits) = (self.vault, self.catch_up().await?);
-        let (ledger, loans) = (ledger_of(&commits), old_loans(&commits, generation));
-        let mut borrowed = Vec::new();
-        for id in loans
-            .iter()
-            .filter(|id| !self.survey.commits.contains_key(id))
-        {
-            let Change {
-                mut updates,
-                spilled,
-                ..
-            } = vault.change_of(&commits[id])?;
-            if let Some(spilled) = spilled {
-                updates.extend(vault.read_object::<Vec<_>>(&spilled).await?);
-                borrowed.extend(spilled.0);
-            }
-            let contents = updates.iter().filter_map(|u| u.version.entry.content());
-            borrowed.extend(contents.flat_map(|content| content.0.clone()));
-        }
-        let mut used = self.survey.usage.stripes();
-        used.extend(vault.usage(&borrowed).await?.stripes());
-        let releases = self
-            .survey
-            .releases(&(&ids(used.keys()) | &pinned(&vault.view())));
-        let live = ledger.live();
-        used.retain(|stripe, _| !live.contains_key(&stripe.id));
-        let trashed = Vec::from_iter(used.into_keys());
-        vault.claim(vault.view(), &trashed, Change::default).await?;
-
-        pruned.count(vault.code(), ledger.claims(), &releases);
-        for settles in loans.chunks(MAX_NAMED) {
-            let claims = Claims {
-                settles: settles.to_vec(),
-                ..Claims::default()
-            };
-            vault.commit_claims(claims).await?;
-        }
-        let each =
-            |(claimant, ids): (RecordId, Vec<_>)| ids.into_iter().map(move |id| (claimant, id));
-        for page in Vec::from_iter(releases.into_iter().flat_map(each)).chunks(MAX_NAMED) {
-            let group =
-                |run: &[(RecordId, StripeId)]| (run[0].0, run.iter().map(|c| c.1).collect());
-            let claims = Claims {
-                releases: page.chunk_by(|a, b| a.0 == b.0).map(group).collect(),
-                ..Claims::default()
-            };
-            vault.commit_claims(claims).await?;
-        }
-        Ok(())
     }
 }

@@ -1,9 +1,11 @@
 //! The reading half of a prune: all of the log, all of the catalogue and every manifest page of the
-//! versions that stay. Anything that cannot be read ends it, before anything is written.
+//! versions that stay. If any of that cannot be read, it ends before anything is released.
 
 use std::{
+    cmp::Reverse,
     collections::{BTreeMap, BTreeSet},
     sync::Arc,
+    time::Duration,
 };
 
 use shardkeep_protocol::{
@@ -13,11 +15,11 @@ use shardkeep_protocol::{
     time::Timestamp,
 };
 
-use super::retention::{History, Retention};
+use super::{damage::extents, ends::Ends, retention::History};
 use crate::{
-    Result, Vault,
+    Error, Result, Vault,
     catalogue::{CURRENT, Catalogue, VaultPath, replaced_path},
-    content::{Content, Extent, Usage},
+    content::{Content, Usage},
     vault::{Commits, View},
 };
 
@@ -28,11 +30,14 @@ pub(super) struct Survey {
     /// The versions that stay, and what they use.
     pub histories: Vec<History>,
     pub usage: Usage,
+    pub ends: Ends,
     pub forgotten: u64,
     /// The stripes of the catalogue itself.
     pub bookkeeping: BTreeSet<StripeId>,
     /// The commits of uploads that may still be under way.
-    pub unfinished: BTreeSet<RecordId>,
+    unfinished: BTreeSet<RecordId>,
+    /// The stripes that only uploads which never finished have claimed.
+    pub abandoned: BTreeSet<StripeId>,
 }
 
 pub(super) fn ledger_of(commits: &Commits) -> Ledger {
@@ -41,48 +46,98 @@ pub(super) fn ledger_of(commits: &Commits) -> Ledger {
     ledger
 }
 
-pub(super) fn extents(histories: &[History]) -> impl Iterator<Item = &Extent> {
-    let versions = histories.iter().flat_map(History::versions);
-    versions
-        .filter_map(|version| version.entry.content())
-        .flat_map(|content| &content.0)
-}
-
 impl Survey {
-    pub(super) async fn take(vault: &Vault, rule: &Retention) -> Result<Self> {
-        let (catalogue, now) = (vault.catalogue().await?, Timestamp::now());
-        let (view, trash) = (catalogue.view.clone(), vault.session().timers().trash);
+    /// Reads the log and every version.
+    pub(super) async fn read(catalogue: &Catalogue) -> Result<Self> {
+        let (vault, view) = (catalogue.vault(), catalogue.view.clone());
         let commits = vault.history(&view, &Commits::new()).await?;
-        let (mut histories, mut stored) = catalogue.histories().await?;
+        let (histories, ends, mut stored) = catalogue.histories().await?;
         for record in view.frontier.tail.iter().chain(&view.frontier.checkpoint) {
             stored.extend(vault.change_of(record)?.spilled);
         }
-        let forgotten = rule.apply(&mut histories, trash, now);
+        let stored = stored.iter().flat_map(|content| &content.0);
+        Ok(Self {
+            ledger: ledger_of(&commits),
+            bookkeeping: stored.map(|extent| extent.piece.stripe.id).collect(),
+            usage: Usage::default(),
+            unfinished: BTreeSet::new(),
+            abandoned: BTreeSet::new(),
+            forgotten: 0,
+            view,
+            commits,
+            histories,
+            ends,
+        })
+    }
+
+    /// Tells the uploads that may be under way from those that have been silent for `patience`.
+    pub(super) fn sort_uploads(
+        &mut self,
+        vault: &Vault,
+        patience: Duration,
+        now: Timestamp,
+    ) -> Result<()> {
         let (mut parts, mut heard, mut finished) = (Vec::new(), BTreeSet::new(), BTreeSet::new());
-        for record in commits.values() {
+        for record in self.commits.values() {
             let Some(upload) = vault.change_of(record)?.upload else {
                 continue;
             };
             match upload.unfinished {
                 Some(at) => {
                     parts.push((record.id, upload.id));
-                    heard.extend((now.since(at) < rule.patience(trash)).then_some(upload.id));
+                    heard.extend((now.since(at) < patience).then_some(upload.id));
                 }
                 None => drop(finished.insert(upload.id)),
             }
         }
-        parts.retain(|(_, upload)| heard.contains(upload) && !finished.contains(upload));
-        let stored = stored.iter().flat_map(|content| &content.0);
-        Ok(Self {
-            ledger: ledger_of(&commits),
-            usage: vault.usage(extents(&histories)).await?,
-            bookkeeping: stored.map(|extent| extent.piece.stripe.id).collect(),
-            unfinished: parts.into_iter().map(|(commit, _)| commit).collect(),
-            view,
-            commits,
-            histories,
-            forgotten,
-        })
+        let mut dead = BTreeSet::new();
+        for (commit, upload) in parts.into_iter().filter(|(_, id)| !finished.contains(id)) {
+            match heard.contains(&upload) {
+                true => self.unfinished.insert(commit),
+                false => dead.insert(commit),
+            };
+        }
+        let claimed = |by_dead: bool| {
+            let records = self.commits.values();
+            let records = records.filter(|record| dead.contains(&record.id) == by_dead);
+            let commits = records.filter_map(|record| record.commit());
+            let stripes = commits.flat_map(|commit| commit.claimed());
+            stripes.map(|stripe| stripe.id).collect::<BTreeSet<_>>()
+        };
+        if !dead.is_empty() {
+            self.abandoned = &claimed(true) - &claimed(false);
+        }
+        Ok(())
+    }
+
+    /// Forgets the replaced versions that have data in a lost stripe.
+    pub(super) async fn forget_lost(&mut self, vault: &Vault) -> Result<()> {
+        let replaced = self.histories.iter().flat_map(|history| &history.replaced);
+        let damage = vault.damage(extents(replaced)).await?;
+        for history in &mut self.histories {
+            let lost = history.replaced.extract_if(.., |v| damage.affects(v));
+            self.forgotten += lost.count() as u64;
+        }
+        Ok(())
+    }
+
+    /// Finds out what the versions use.
+    pub(super) async fn measure(&mut self, vault: &Vault) -> Result<()> {
+        let versions = self.histories.iter().flat_map(History::versions);
+        let (usage, lost) = vault.usage_despite_losses(extents(versions)).await?;
+        self.usage = usage;
+        match lost.is_empty() {
+            true => Ok(()),
+            false => Err(self.stopped_by(&lost, "whose list of pieces is lost")),
+        }
+    }
+
+    /// The error for a version that has data in `stripes`, and without which the prune could go on.
+    pub(super) fn stopped_by(&self, stripes: &BTreeSet<StripeRef>, what: &str) -> Error {
+        Error::corrupt(format!(
+            "a version of {} {what}, so nothing was pruned; put the file again or remove it, then prune with --forget-lost",
+            self.user_of(stripes).cloned().unwrap_or_default()
+        ))
     }
 
     /// The claims to release if only `needed` is to stay, by commit.
@@ -101,7 +156,7 @@ impl Survey {
     }
 
     /// A file that has a version in one of `stripes`.
-    pub(super) fn user_of(&self, stripes: &BTreeSet<StripeRef>) -> Option<&VaultPath> {
+    fn user_of(&self, stripes: &BTreeSet<StripeRef>) -> Option<&VaultPath> {
         let uses = |history: &&History| {
             let mut contents = history.versions().filter_map(|v| v.entry.content());
             contents.any(|content| self.usage.touches(content, stripes))
@@ -111,12 +166,13 @@ impl Survey {
 }
 
 impl Catalogue {
-    /// Every version of every path in the order of a walk, and where the tree's pages are stored.
-    async fn histories(&self) -> Result<(Vec<History>, Vec<Content>)> {
+    /// Every version of every path in the order of a walk, the ends that earlier prunes found, and
+    /// where the tree's pages are stored.
+    pub(super) async fn histories(&self) -> Result<(Vec<History>, Ends, Vec<Content>)> {
         let (entries, pages) = self.tree.everything().await?;
         let mut entries: BTreeMap<_, _> = entries.into_iter().collect();
         entries.extend(self.edits().await?);
-        let mut histories = BTreeMap::new();
+        let (mut histories, mut ends) = (BTreeMap::new(), Ends::default());
         for (key, versions) in entries {
             let (is_current, path) = match key.split_first() {
                 Some((&CURRENT, rest)) => (true, VaultPath::from_key(rest)?),
@@ -129,9 +185,16 @@ impl Catalogue {
             });
             match is_current {
                 true => history.current = versions,
-                false => history.replaced.extend(versions),
+                false => {
+                    versions.iter().for_each(|v| ends.read_key(&key, v));
+                    history.replaced.extend(versions);
+                }
             }
         }
-        Ok((histories.into_values().collect(), pages))
+        for History { replaced, .. } in histories.values_mut() {
+            replaced.sort_by_key(|version| Reverse((version.time, version.id)));
+            replaced.dedup_by_key(|version| version.id);
+        }
+        Ok((histories.into_values().collect(), ends, pages))
     }
 }

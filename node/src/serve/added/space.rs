@@ -1,12 +1,85 @@
-//! Answering requests about space.
+//! Answering a prune's requests.
 
-use shardkeep_protocol::wire::{
-    Denial,
-    added::space::{SpaceOp, SpaceReply},
+use shardkeep_protocol::{
+    custody::Matter,
+    id::VaultId,
+    time::Timestamp,
+    wire::{
+        Denial,
+        added::space::{OwnerOp, SpaceOp, SpaceReply},
+    },
 };
 
-use crate::serve::{Server, Signer};
+use crate::{
+    repair,
+    serve::{Server, Signer, bounded},
+};
 
-pub(super) async fn answer(_: &Server, _: Signer, _: SpaceOp) -> Result<SpaceReply, Denial> {
-    Err(super::unknown())
+pub(super) async fn answer(
+    server: &Server,
+    signer: Signer,
+    op: SpaceOp,
+) -> Result<SpaceReply, Denial> {
+    match op {
+        SpaceOp::Clock => Ok(SpaceReply::Clock(Timestamp::now())),
+        SpaceOp::Vault { vault, epoch, op } => answer_owner(server, signer, vault, epoch, op).await,
+        _ => Err(super::unknown()),
+    }
+}
+
+async fn answer_owner(
+    server: &Server,
+    signer: Signer,
+    vault: VaultId,
+    epoch: u64,
+    op: OwnerOp,
+) -> Result<SpaceReply, Denial> {
+    let node = &server.node;
+    let holder = node.holder.get().filter(|_| node.membership.is_admitted());
+    let holder = holder.ok_or(Denial::NotAdmitted)?;
+    let (store, placement) = (&holder.store, server.placement(vault, epoch, Matter::Vote)?);
+    if !matches!(signer, Signer::User(user) if user == placement.vault.owner) {
+        return Err(Denial::Forbidden);
+    }
+    if !placement.holders().contains(&holder.id) {
+        return Err(Denial::NotHolder);
+    }
+    Ok(match op {
+        OwnerOp::Received { commits } => {
+            bounded(&commits)?;
+            let times = store.run(move |store| store.received(vault, &commits));
+            SpaceReply::Received(times.await?)
+        }
+        OwnerOp::Strays { after } => {
+            let page = store.run(move |store| store.strays(vault, after)).await?;
+            let (strays, next) = (page.strays, page.next);
+            SpaceReply::Strays { strays, next }
+        }
+        OwnerOp::Abandon {
+            stripes,
+            from_trash,
+        } => {
+            bounded(&stripes)?;
+            // As before any erasure, it first looks for commits that it has missed.
+            repair::ensure_lease(node, holder, &placement, true).await?;
+            let standing = store.standing(vault);
+            let needed = store.run(move |store| store.abandon(vault, &stripes, from_trash));
+            let needed = needed.await?;
+            SpaceReply::Abandoned { standing, needed }
+        }
+        OwnerOp::Erase { stripes } => {
+            bounded(&stripes)?;
+            let erased = store.run(move |store| store.erase_abandoned(vault, &stripes));
+            let stripes = erased.await?;
+            tracing::info!(
+                ?vault,
+                stripes,
+                "erased abandoned uploads, as the owner ordered"
+            );
+            // The swarm should hear that there is room again.
+            node.membership.beat.notify_one();
+            SpaceReply::Erased
+        }
+        _ => return Err(super::unknown()),
+    })
 }

@@ -2,6 +2,8 @@
 //! last claim waits in `Trash`, where it is served but not repaired, and a new claim brings it back.
 //! While a loan holds it, a version may need it, so it is repaired and handed over like any other.
 
+mod sweep;
+
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -15,11 +17,12 @@ use shardkeep_protocol::{
     wire::Denial,
 };
 
+use self::sweep::{Sweep, abandoned_key, is_needed};
 use super::{
     Result, ShardName, Store, VaultState,
     index::{Key, Read, Table, Writer},
     log::load,
-    shards::{Held, enter, held_slots},
+    shards::{enter, held_slots},
     slots::{commit_stripe, review, stripe_key},
 };
 
@@ -35,13 +38,12 @@ pub struct TrashState {
     pub sweep: Option<Sweep>,
     /// When a prune announced itself, until its checkpoint comes.
     pruning: Option<Timestamp>,
-}
-
-/// An order to clear abandoned uploads that has not been carried out yet.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Sweep {
-    stored_before: Timestamp,
-    pub since: Timestamp,
+    /// The orders that came while `sweep` was pending.
+    #[serde(default)]
+    next_sweep: Option<Sweep>,
+    /// The bytes that prunes have stored over the owner's quota, less those erased since.
+    #[serde(default)]
+    pub(crate) overdraft: u64,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -59,6 +61,10 @@ impl TrashState {
         for stripe in &commit.claims.reuses {
             let key = stripe_key(vault, stripe.id);
             is_late |= from.contains(Table::Erased, &key)?;
+        }
+        for stripe in commit.claimed() {
+            is_late |= from.contains(Table::Erased, &abandoned_key(vault, stripe.id))?
+                && !is_needed(from, vault, stripe.id)?;
         }
         (!is_late).then_some(()).ok_or(Denial::Erased.into())
     }
@@ -113,6 +119,7 @@ pub(super) fn add_claims(
     for stripe in commit.claimed() {
         let key = stripe_key(vault, stripe.id);
         writer.put(Table::Claims, &key.clone().and(record.id.as_bytes()), &())?;
+        writer.remove(Table::Erased, &abandoned_key(vault, stripe.id))?;
         let trashed = writer.get::<Trashed>(Table::Trash, &key)?;
         let erased = writer.get::<Stripe>(Table::Erased, &key)?;
         if let Some(stripe) = trashed.map(|trashed| trashed.stripe).or(erased) {
@@ -148,11 +155,7 @@ pub(super) fn add_claims(
         review_all(writer, state, vault)?;
     }
     if let Some(stored_before) = claims.sweep {
-        let pending = state.trash.sweep.map(|sweep| sweep.stored_before);
-        state.trash.sweep = Some(Sweep {
-            stored_before: stored_before.max(pending.unwrap_or_default()),
-            since: Timestamp::now(),
-        });
+        state.trash.order_sweep(stored_before);
     }
     Ok(())
 }
@@ -215,28 +218,41 @@ impl Store {
         self.change(vault, |writer, state| {
             let (limit, mut erased) = (erasable(writer, vault)?, 0);
             for id in stripes {
-                let key = stripe_key(vault, *id);
-                let Some(trashed) = writer
-                    .get::<Trashed>(Table::Trash, &key)?
-                    .filter(|t| t.generation <= limit && Timestamp::now().since(t.since) >= period)
-                else {
-                    continue;
-                };
-                // A damaged shard has a file and no entry.
-                let own = state.slots.iter().chain(&state.leaving);
-                let mut slots: Vec<_> = own.map(|(_, slot)| *slot).collect();
-                slots.extend(held_slots(writer, vault, *id)?);
-                for slot in slots {
-                    self.unlink(writer, state, vault, ShardName { stripe: *id, slot })?;
+                let trashed = writer.get::<Trashed>(Table::Trash, &stripe_key(vault, *id))?;
+                if trashed.is_some_and(|t| {
+                    t.generation <= limit && Timestamp::now().since(t.since) >= period
+                }) {
+                    self.erase_stripe(writer, state, vault, *id)?;
+                    erased += 1;
                 }
-                writer.remove(Table::Trash, &key)?;
-                writer.put(Table::Erased, &key, &trashed.stripe)?;
-                state.trash.stripes -= 1;
-                state.trash.erased = state.trash.erased.max(trashed.generation);
-                erased += 1;
             }
             Ok(erased)
         })
+    }
+
+    /// Erases the shards of a stripe, and takes it out of the trash if it is there.
+    fn erase_stripe(
+        &self,
+        writer: &Writer,
+        state: &mut VaultState,
+        vault: VaultId,
+        id: StripeId,
+    ) -> Result<()> {
+        // A damaged shard has a file and no entry.
+        let own = state.slots.iter().chain(&state.leaving);
+        let mut slots: Vec<_> = own.map(|(_, slot)| *slot).collect();
+        slots.extend(held_slots(writer, vault, id)?);
+        for slot in slots {
+            self.unlink(writer, state, vault, ShardName { stripe: id, slot })?;
+        }
+        let key = stripe_key(vault, id);
+        if let Some(trashed) = writer.get::<Trashed>(Table::Trash, &key)? {
+            writer.remove(Table::Trash, &key)?;
+            writer.put(Table::Erased, &key, &trashed.stripe)?;
+            state.trash.stripes -= 1;
+            state.trash.erased = state.trash.erased.max(trashed.generation);
+        }
+        Ok(())
     }
 
     /// The file goes before its entry, so that a crash leaves the work to be done again rather than
@@ -248,46 +264,19 @@ impl Store {
         vault: VaultId,
         name: ShardName,
     ) -> Result<()> {
+        let before = state.bytes;
         self.remove_file(vault, name)?;
-        enter(writer, state, vault, name, None)
+        enter(writer, state, vault, name, None)?;
+        let freed = before.saturating_sub(state.bytes);
+        state.trash.overdraft = state.trash.overdraft.saturating_sub(freed);
+        Ok(())
     }
 
-    /// Carries out `sweep`, unless a shard that no commit names came within `period`: an upload
-    /// is then under way, and the older ones may be its too. Returns how many shards it erased.
-    pub fn sweep(&self, vault: VaultId, sweep: Sweep, period: Duration) -> Result<usize> {
-        let (mut abandoned, mut after) = (Vec::new(), None);
-        loop {
-            let page = self.shards(vault, after)?;
-            let Some(last) = page.last() else { break };
-            after = Some(*last);
-            for name in page {
-                match self.index.read(|reader| stray_since(reader, vault, name))? {
-                    Some(stored) if Timestamp::now().since(stored) < period => return Ok(0),
-                    Some(stored) if stored < sweep.stored_before => abandoned.push(name),
-                    _ => {}
-                }
-            }
-        }
-        self.change(vault, |writer, state| {
-            let mut erased = 0;
-            for name in abandoned {
-                if stray_since(writer, vault, name)?.is_some_and(|at| at < sweep.stored_before) {
-                    self.unlink(writer, state, vault, name)?;
-                    erased += 1;
-                }
-            }
-            state.trash.sweep.take_if(|pending| *pending == sweep);
-            Ok(erased)
+    /// Notes that a prune has stored `size` bytes over the owner's quota.
+    pub(crate) fn overdraw(&self, vault: VaultId, size: u64) -> Result<()> {
+        self.change(vault, |_, state| {
+            state.trash.overdraft = state.trash.overdraft.saturating_add(size);
+            Ok(())
         })
     }
-}
-
-/// When a shard was stored, if it is neither live nor in the trash.
-fn stray_since(from: &impl Read, vault: VaultId, name: ShardName) -> Result<Option<Timestamp>> {
-    let key = stripe_key(vault, name.stripe);
-    if from.contains(Table::Stripes, &key)? || from.contains(Table::Trash, &key)? {
-        return Ok(None);
-    }
-    let held = from.get::<Held>(Table::Shards, &key.and([name.slot]))?;
-    Ok(held.map(|held| held.stored))
 }
