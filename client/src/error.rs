@@ -62,11 +62,11 @@ pub enum Error {
     #[error("the change was made, but could not be checked against a racing prune: {0}")]
     Unconfirmed(Box<Error>),
     #[error(
-        "the vault is read-only: it has no room left ({faults}), and cannot grow: {growth}; nothing that was stored is lost. Remove files and run `shardkeep prune`, or add nodes"
+        "the vault has no room left for this ({faults}), and cannot grow: {growth}. A full vault is read-only, and nothing that was stored is lost. Free what failed uploads took with `shardkeep prune VAULT --abandoned-after 0s`, remove files and prune, or add nodes"
     )]
     Full { faults: Faults, growth: String },
     #[error(
-        "{0}, which leaves no room for this; nothing that was stored is lost. Remove files and run `shardkeep prune`, or ask the operator for more"
+        "{0}, which leaves no room for this; nothing that was stored is lost. Free what failed uploads took with `shardkeep prune VAULT --abandoned-after 0s`, remove files and prune, or ask the operator for more"
     )]
     Quota(Allowance),
     #[error(transparent)]
@@ -86,6 +86,11 @@ impl Error {
 
     pub(crate) fn corrupt(what: impl ToString) -> Self {
         Self::Corrupt(what.to_string())
+    }
+
+    /// Whether it concerns some stored bytes, and others may well be readable.
+    pub(crate) fn is_loss(&self) -> bool {
+        matches!(self, Self::Shortfall(_) | Self::Corrupt(_))
     }
 
     pub(crate) fn ttp(cause: CallError) -> Self {

@@ -3,7 +3,7 @@
 use bip39::Mnemonic;
 use zeroize::Zeroizing;
 
-use crate::cipher::Secret;
+use crate::{cipher::Secret, text};
 
 const WORDS: usize = 24;
 
@@ -48,6 +48,54 @@ pub fn parse(typed: &str) -> Result<Secret, BadPhrase> {
         .map_err(|_| BadPhrase::Checksum)
 }
 
+/// Decodes a saved key file or phrase. All that counts in it is ASCII, so any encoding will do.
+pub fn decode(saved: &[u8]) -> Zeroizing<String> {
+    Zeroizing::new(text::decode(saved).unwrap_or_else(|| {
+        let narrow = saved.iter().filter(|byte| **byte != 0);
+        let ascii = narrow.map(|byte| match byte {
+            b'\r' => '\n',
+            0x80.. => ' ',
+            _ => char::from(*byte),
+        });
+        ascii.collect()
+    }))
+}
+
+/// Reads a phrase as [`parse`] does, or a key file with its comments, or a note that has the phrase
+/// on a line of its own.
+pub fn parse_saved(saved: &str) -> Result<Secret, BadPhrase> {
+    // Words may be numbered `#1`.
+    if let Ok(secret) = parse(saved) {
+        return Ok(secret);
+    }
+    let lines: Vec<_> = saved.lines().map(without_comment).collect();
+    parse(&Zeroizing::new(lines.join(" "))).or_else(|why| {
+        let mut phrases = lines.iter().map(|line| parse(line));
+        let is_phrase = |found: &Result<_, _>| !matches!(found, Err(BadPhrase::Length(_)));
+        match (phrases.find(is_phrase), phrases.find(is_phrase)) {
+            (Some(only), None) => only,
+            _ => Err(why),
+        }
+    })
+}
+
+fn without_comment(line: &str) -> &str {
+    let (before, comment) = line.split_once('#').unwrap_or((line, ""));
+    // A key file that was pasted somewhere may have lost its line break.
+    match comment.split_once("Keep it secret.") {
+        Some((_, after)) if !before.contains(char::is_alphabetic) => after,
+        _ => before,
+    }
+}
+
+/// Whose key a key file says that it holds: `user`, `operator`, `root`, `TTP` or `approval`.
+pub fn kind_of_key(saved: &str) -> Option<&'static str> {
+    let kinds = ["user", "operator", "root", "TTP", "approval"];
+    kinds
+        .into_iter()
+        .find(|kind| saved.contains(&format!("# Shardkeep {kind} key, format")))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -68,6 +116,38 @@ mod tests {
         ] {
             assert_eq!(parse(&typed).unwrap().expose(), secret.expose());
         }
+    }
+
+    #[test]
+    fn key_file_reads_back_however_it_was_saved() {
+        let (secret, other) = (Secret::new([7; 32]), spell(&Secret::new([8; 32])));
+        let (header, phrase) = (
+            "# Shardkeep user key, format 1. Keep it secret.",
+            spell(&secret),
+        );
+        let phrase = &*phrase;
+        let file = format!("{header}\r\n# was: {}\r\n{phrase} # café\r\n", *other);
+        let marked = format!("\u{feff}{file}");
+        for saved in [
+            marked.clone().into_bytes(),
+            marked.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+            file.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+            marked
+                .chars()
+                .flat_map(|c| u32::from(c).to_le_bytes())
+                .collect(),
+            file.chars().map(|c| c as u8).collect(),
+            format!("{header} {phrase}").into_bytes(),
+            format!("Your recovery phrase is\n\n  {phrase}\n\nWrite it down.").into_bytes(),
+        ] {
+            assert_eq!(
+                parse_saved(&decode(&saved)).unwrap().expose(),
+                secret.expose()
+            );
+        }
+        let both = format!("{phrase}\n{}", *other);
+        assert_eq!(parse_saved(&both).err(), Some(BadPhrase::Length(48)));
+        assert_eq!(parse_saved(header).err(), Some(BadPhrase::Length(0)));
     }
 
     #[test]

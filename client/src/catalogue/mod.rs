@@ -5,9 +5,11 @@
 
 mod carry;
 mod commit;
+mod mend;
 mod mirror;
 mod path;
 mod prune;
+mod removed;
 mod rollback;
 mod transaction;
 mod tree;
@@ -27,10 +29,12 @@ use shardkeep_protocol::{
     time::Timestamp,
 };
 
+pub(crate) use self::mend::Mended;
 use self::tree::{Edit, Page, Tree};
 pub use self::{
     path::VaultPath,
     prune::{PruneOptions, PruneReport, Pruned, Retention, Undone},
+    removed::{Removals, Removed},
     rollback::LogEntry,
     transaction::Transaction,
     version::{Attributes, Entry, Item, Update, Version},
@@ -327,6 +331,11 @@ pub struct Walk<'a> {
 }
 
 impl Walk<'_> {
+    /// Goes on from behind `path`, which a walk of the same folder has listed.
+    pub(crate) fn skip_past(&mut self, path: &VaultPath) {
+        self.from = Some([&current_key(path)[..], b"\0"].concat().into());
+    }
+
     /// The next items that exist. A batch can be empty; `None` is the end.
     pub async fn next(&mut self) -> Result<Option<Vec<Item>>> {
         let Some(page) = self.next_raw().await? else {

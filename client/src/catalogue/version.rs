@@ -31,7 +31,7 @@ pub enum Entry {
         #[serde(rename = "c")]
         content: Content,
         /// Stands for the source's inode and change time. While it and the attributes are the
-        /// same, `put` does not read the file again.
+        /// same, `put` does not read the file again. For a set-id file, it stands for its owners.
         #[serde(rename = "s", default, skip_serializing_if = "Option::is_none")]
         source: Option<u64>,
     },

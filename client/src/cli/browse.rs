@@ -6,7 +6,7 @@ use clap::Subcommand;
 use serde_json::{Value, json};
 use shardkeep::{
     Error, Vault,
-    catalogue::{Attributes, Entry, Item, VaultPath, Version},
+    catalogue::{Attributes, Catalogue, Entry, Item, VaultPath, Version},
 };
 use shardkeep_protocol::{text, time::Timestamp};
 
@@ -15,7 +15,9 @@ use super::{location::Location, output, with_vault};
 #[derive(Subcommand)]
 pub enum Command {
     /// List a folder
-    #[command(after_help = "Examples:\n  shardkeep ls photos:\n  shardkeep ls -lR photos:2026")]
+    #[command(
+        after_help = "Examples:\n  shardkeep ls photos:\n  shardkeep ls -lR photos:2026\n  shardkeep ls -R --removed photos:"
+    )]
     Ls {
         #[arg(value_name = "VAULT:PATH")]
         location: Location,
@@ -25,6 +27,9 @@ pub enum Command {
         /// List subfolders too
         #[arg(short = 'R', short_alias = 'r', long)]
         recursive: bool,
+        /// List what was removed and is still kept, for `shardkeep restore`
+        #[arg(long)]
+        removed: bool,
     },
     /// List the versions of a file, newest first
     #[command(after_help = "Example:\n  shardkeep versions docs:report.pdf")]
@@ -59,9 +64,19 @@ pub async fn run(command: Command, json: bool) -> Result<()> {
             location,
             long,
             recursive,
+            removed,
         } => {
             with_vault(&location.vault, async |vault| {
-                ls(vault, &location.path, recursive, long, json).await
+                let (catalogue, path) = (vault.catalogue().await?, &location.path);
+                let listing = Listing {
+                    long,
+                    json,
+                    rows: 0,
+                };
+                match removed {
+                    true => ls_removed(&catalogue, path, recursive, listing).await,
+                    false => ls(&catalogue, path, recursive, listing).await,
+                }
             })
             .await
         }
@@ -106,48 +121,84 @@ pub async fn run(command: Command, json: bool) -> Result<()> {
     }
 }
 
-async fn ls(
-    vault: &Vault,
-    path: &VaultPath,
-    recursive: bool,
+/// Prints entries as they come, in JSON too, so that a listing of any length takes little memory.
+struct Listing {
     long: bool,
     json: bool,
-) -> Result<()> {
-    let catalogue = vault.catalogue().await?;
-    let top = catalogue.require(path).await?;
-    let (base, mut walk) = (
-        if top.entry().is_folder() {
-            path.clone()
-        } else {
-            path.parent()
-        },
-        catalogue.walk(path, recursive),
-    );
-    let mut items = if top.entry().is_folder() {
-        walk.next().await?
-    } else {
-        Some(vec![top])
-    };
-    // The JSON is written as it comes too, so that a listing of any length takes little memory.
-    let mut separator = "";
-    if json {
-        output::line("{\"entries\": [")?;
-    }
-    while let Some(batch) = items {
-        for item in batch {
-            let name = item.path.within(&base).unwrap_or_default();
-            match json {
-                true => output::line(format!(
-                    "{}{}",
-                    std::mem::replace(&mut separator, ","),
-                    describe(&item, &name)
-                ))?,
-                false => output::line(row(&item, &name, long))?,
-            }
+    rows: u64,
+}
+
+impl Listing {
+    const JSON_START: &str = "{\"entries\": [";
+
+    /// Prints `item` by its path below `base`.
+    fn print(&mut self, item: &Item, base: &VaultPath, removed: Option<Timestamp>) -> Result<()> {
+        let name = item.path.within(base).unwrap_or_default();
+        self.rows += 1;
+        if !self.json {
+            let when = removed.filter(|_| self.long);
+            let when = when.map(|time| format!("  (removed {time})"));
+            return output::line(row(item, &name, self.long) + &when.unwrap_or_default());
         }
-        items = walk.next().await?;
+        let mut object = describe(item, &name);
+        if let Some(time) = removed {
+            object["removed"] = json!(time);
+        }
+        match self.rows {
+            1 => output::line(format!("{}\n{object}", Self::JSON_START)),
+            _ => output::line(format!(",{object}")),
+        }
     }
-    if json { output::line("]}") } else { Ok(()) }
+
+    fn end(self) -> Result<()> {
+        match (self.json, self.rows) {
+            (false, _) => Ok(()),
+            (true, 0) => output::line(format!("{}\n]}}", Self::JSON_START)),
+            (true, _) => output::line("]}"),
+        }
+    }
+}
+
+async fn ls(
+    catalogue: &Catalogue,
+    path: &VaultPath,
+    recursive: bool,
+    mut listing: Listing,
+) -> Result<()> {
+    let top = catalogue.require(path).await?;
+    if !top.entry().is_folder() {
+        listing.print(&top, &path.parent(), None)?;
+        return listing.end();
+    }
+    let mut walk = catalogue.walk(path, recursive);
+    while let Some(items) = walk.next().await? {
+        for item in items {
+            listing.print(&item, path, None)?;
+        }
+    }
+    listing.end()
+}
+
+/// `path` may itself have been removed, or be a file now where a folder was.
+async fn ls_removed(
+    catalogue: &Catalogue,
+    path: &VaultPath,
+    recursive: bool,
+    mut listing: Listing,
+) -> Result<()> {
+    let is_known = path.is_root() || catalogue.current(path).await?.is_some();
+    ensure!(is_known, Error::NotFound(path.clone()));
+    let top = catalogue.removed(path).await?;
+    if let Some(file) = top.filter(|top| !top.item.entry().is_folder()) {
+        listing.print(&file.item, &path.parent(), Some(file.time))?;
+    }
+    let mut removals = catalogue.removals(path, recursive);
+    while let Some(batch) = removals.next().await? {
+        for removed in batch {
+            listing.print(&removed.item, path, Some(removed.time))?;
+        }
+    }
+    listing.end()
 }
 
 /// Adds `bytes` under `key`. JSON cannot hold what is not UTF-8, so that also comes as hexadecimal.

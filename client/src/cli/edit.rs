@@ -52,8 +52,9 @@ pub enum Command {
         #[arg(long, value_name = "N", default_value = "0")]
         delete: ByteSize,
     },
-    /// Undo the removal of a file or folder, or go back to an earlier version
+    /// Undo the removal of a file or the latest one in a folder, or go back to an earlier version
     #[command(after_help = "Examples:
+  shardkeep ls -R --removed photos:
   shardkeep restore photos:2019
   shardkeep restore docs:report.pdf --version 5f0c9a7e41d2b8036e1a44c7")]
     Restore {
@@ -96,15 +97,22 @@ async fn edit(
     range: Option<(u64, u64)>,
     json: bool,
 ) -> Result<()> {
+    let mut size = 0;
     let mut input: Box<dyn Read> = if source.as_os_str() == "-" {
         Box::new(io::stdin())
     } else {
         ensure!(!source.is_dir(), "{} is a folder, not a file", show(source));
-        Box::new(File::open(source).at(source)?)
+        let file = File::open(source).at(source)?;
+        size = file.metadata().at(source)?.len();
+        Box::new(file)
     };
     let totals = with_vault(&target.vault, async |vault| {
         let (meter, path) = (Meter::start(), &target.path);
         let progress = &meter.progress;
+        // A single stripe fails as soon, and leaves nothing behind.
+        if size > vault.code().capacity() as u64 {
+            vault.current().await?.check_room(size).await?;
+        }
         match range {
             Some((offset, delete)) => {
                 vault

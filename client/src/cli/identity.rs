@@ -1,15 +1,15 @@
 //! `init`, `whoami` and `key`.
 
 use std::{
-    io::{self, IsTerminal},
+    io::{self, IsTerminal, Read},
     path::PathBuf,
 };
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail, ensure};
 use clap::Subcommand;
 use serde_json::json;
 use shardkeep::Home;
-use shardkeep_protocol::{cipher::Secret, file, network::NetworkFile, phrase};
+use shardkeep_protocol::{cipher::Secret, limits::MAX_TEXT_FILE, network::NetworkFile, phrase};
 use zeroize::Zeroizing;
 
 use super::output;
@@ -19,12 +19,13 @@ pub enum Command {
     /// Make a key for a network, or recover one from its phrase
     #[command(after_help = "Examples:
   shardkeep init --network network.toml
-  shardkeep init --network network.toml --recover < phrase.txt")]
+  shardkeep init --network network.toml --recover < phrase.txt
+  shardkeep init --network network.toml --recover < saved/user.key")]
     Init {
         /// The network file, from the network's operator
         #[arg(long, value_name = "FILE")]
         network: PathBuf,
-        /// Read the recovery phrase from stdin
+        /// Read the recovery phrase, or a saved key file, from stdin
         #[arg(long)]
         recover: bool,
     },
@@ -85,11 +86,31 @@ fn read_phrase() -> Result<Secret> {
     if io::stdin().is_terminal() {
         output::note("Type the 24 words of your recovery phrase:");
         // It may be typed over several lines; an empty one ends it early.
-        let is_short =
-            |typed: &str| matches!(phrase::parse(typed), Err(phrase::BadPhrase::Length(..24)));
+        let is_short = |typed: &str| {
+            matches!(
+                phrase::parse_saved(typed),
+                Err(phrase::BadPhrase::Length(..24))
+            )
+        };
         while is_short(&typed) && io::stdin().read_line(&mut typed)? > 1 {}
     } else {
-        *typed = file::read_text(io::stdin()).context("cannot read the phrase")?;
+        let (mut saved, mut input) = (
+            Zeroizing::new(Vec::new()),
+            io::stdin().take(MAX_TEXT_FILE + 1),
+        );
+        input
+            .read_to_end(&mut saved)
+            .context("cannot read the phrase")?;
+        ensure!(
+            input.limit() > 0,
+            "the input is larger than the limit of 1 MiB; give the recovery phrase or a saved `user.key`"
+        );
+        typed = phrase::decode(&saved);
     }
-    Ok(phrase::parse(&typed)?)
+    if let Some(kind) = phrase::kind_of_key(&typed).filter(|kind| *kind != "user") {
+        bail!(
+            "this is the network's {kind} key, not a user's; give the recovery phrase or a saved `user.key`"
+        );
+    }
+    Ok(phrase::parse_saved(&typed)?)
 }

@@ -15,6 +15,7 @@ use bytesize::ByteSize;
 use clap::Subcommand;
 use serde_json::json;
 use shardkeep::{
+    Error,
     catalogue::VaultPath,
     transfer::{self, Progress, PutOptions, Step, Totals},
 };
@@ -44,7 +45,7 @@ Examples:
         source: PathBuf,
         #[arg(value_name = "VAULT:PATH")]
         target: Location,
-        /// Remove what the target folder has and the source does not
+        /// Remove what the target folder has and the source does not; without it, nothing is removed
         #[arg(long)]
         delete: bool,
         /// List what would be stored and removed, and change nothing
@@ -266,7 +267,13 @@ async fn get(source: &Location, target: &Path, version: Option<VersionId>) -> Re
     };
     with_vault(&source.vault, async |vault| {
         let meter = Meter::start();
-        interruptible(vault.get(&source.path, version, &local, &meter.progress)).await?;
+        let fetched = interruptible(vault.get(&source.path, version, &local, &meter.progress));
+        fetched.await.map_err(|error| match error.downcast_ref() {
+            Some(Error::Shortfall(_) | Error::Corrupt(_)) => {
+                error.context(format!("{}: cannot be read", source.path))
+            }
+            _ => error,
+        })?;
         Ok(meter.progress.totals())
     })
     .await

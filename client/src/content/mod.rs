@@ -1,7 +1,9 @@
 //! Bytes in stripes. Content is a list of extents; an extent is part of a piece; a piece is up to a
 //! stripe of bytes under a key of its own. Long lists are paged into pieces themselves.
 
+mod check;
 mod copier;
+mod losses;
 mod manifest;
 mod packer;
 mod reader;
@@ -17,7 +19,9 @@ use shardkeep_protocol::{cipher::Secret, id::Digest, stripe::StripeRef};
 
 pub use self::reader::Reader;
 pub(crate) use self::{
+    check::QUICK_SAMPLE,
     copier::Copier,
+    losses::is_missing_shard,
     packer::{Label, Packer, Stored},
     usage::Usage,
 };

@@ -249,10 +249,15 @@ impl Packer {
     /// Returns once everything written so far is stored.
     pub(crate) async fn finish(&mut self) -> Result<()> {
         self.close().await?;
+        self.land().await.map(drop)
+    }
+
+    /// Waits for the stripes that are on their way, and returns the bytes in the open one.
+    pub(crate) async fn land(&mut self) -> Result<u64> {
         while let Some(ended) = self.uploads.join_next().await {
             self.stored.push(ended??);
         }
-        Ok(())
+        Ok(self.open.len() as u64)
     }
 
     /// Every stripe that it has written. Call it after [`Packer::finish`].

@@ -7,10 +7,10 @@ use shardkeep_protocol::{
     buffer::{Buffer, PAGE},
     cipher::{self, SEALED_CHUNK, TAG},
     limits::{BLOCK, CHUNK, MAX_SHARD},
-    stripe::{StripeRef, blocks_covering},
+    stripe::{Code, StripeRef, blocks_covering},
 };
 
-use super::Extent;
+use super::{Extent, losses::Losses};
 use crate::{Error, Result, Vault};
 
 /// The bytes of its stripe that hold the chunks of a level-0 extent.
@@ -22,6 +22,23 @@ pub(super) fn sealed_range(extent: &Extent) -> Result<Range<usize>> {
     }
     let chunks = extent.skip as usize / CHUNK..(end as usize).div_ceil(CHUNK);
     Ok(at + chunks.start * SEALED_CHUNK..at + sealed.min(chunks.end * SEALED_CHUNK))
+}
+
+/// The shards under `span` of `stripe`, each with the blocks of it that are.
+pub(super) fn blocks_under(
+    code: Code,
+    stripe: &StripeRef,
+    span: &Range<usize>,
+) -> Vec<(usize, Range<u32>)> {
+    let size = code.shard_len(stripe.len);
+    let part = |index: usize| {
+        let within = |offset: usize| offset.saturating_sub(index * size).min(size);
+        let bytes = within(span.start)..within(span.end);
+        (index, blocks_covering(&bytes))
+    };
+    (span.start / size..span.end.div_ceil(size))
+        .map(part)
+        .collect()
 }
 
 /// Parts of a stripe, each with its offset.
@@ -74,25 +91,21 @@ impl Vault {
         span: Range<usize>,
         extents: &[Extent],
         position: u64,
+        losses: &Losses,
     ) -> Result<Bytes> {
         let size = self.code().shard_len(stripe.len);
         if size > MAX_SHARD {
             return Err(Error::corrupt("a stripe that is too large for its code"));
         }
-        let part = |index: usize| {
-            let within = |offset: usize| offset.saturating_sub(index * size).min(size);
-            (
-                index,
-                blocks_covering(&(within(span.start)..within(span.end))),
-            )
-        };
-        let wanted: Vec<_> = (span.start / size..span.end.div_ceil(size))
-            .map(part)
-            .collect();
+        let wanted = blocks_under(self.code(), &stripe, &span);
         let offsets = wanted
             .iter()
             .map(|(index, blocks)| index * size + blocks.start as usize * BLOCK);
-        let parts = Parts(offsets.zip(self.gather(&stripe, &wanted).await?).collect());
+        let parts = Parts(
+            offsets
+                .zip(losses.gather(self, &stripe, &wanted).await?)
+                .collect(),
+        );
         let start = position as usize % PAGE;
         let size: usize = extents.iter().map(|extent| extent.len as usize).sum();
         let (mut plain, mut at) = (Buffer::new(start + size), start);

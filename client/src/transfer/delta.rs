@@ -1,5 +1,5 @@
 //! Sending a file's bytes. A piece that the vault or an unfinished upload holds already, at the same
-//! offset and with the same hash, is used again.
+//! offset and with the same hash, is used again if its holders still have it.
 
 use std::{
     collections::BTreeMap,
@@ -22,10 +22,12 @@ impl Put<'_> {
         seen: Option<&Item>,
     ) -> Result<(Content, bool)> {
         let (label, old) = (label_of(path), seen.and_then(|item| item.entry().content()));
-        let mut known = self.pieces_of(old).await?;
-        let resumed = self.resume.take_pieces(label);
+        let (mut known, mut is_lost) = self.pieces_of(old).await?;
+        let resumed = self.resume.pieces(label);
         let mut is_same = resumed.is_empty();
         known.extend(resumed);
+        // They are asked about together, and only once one of them is of use.
+        let mut stripes = Some(known.values().map(|piece| piece.stripe).collect());
         let (mut content, mut offset) = (Content::default(), 0);
         loop {
             let start = offset;
@@ -36,11 +38,15 @@ impl Put<'_> {
                     .read_to_end(&mut bytes)
                     .map_err(Error::Input)?;
                 offset += bytes.len() as u64;
-                if blake3::hash(&bytes) == *piece.hash.as_bytes() {
+                let matches = blake3::hash(&bytes) == *piece.hash.as_bytes();
+                if let Some(stripes) = stripes.take_if(|_| matches) {
+                    self.verdicts.ask(self.catalogue.vault(), stripes).await?;
+                }
+                if matches && self.verdicts.is_sound(&piece.stripe) {
                     self.reuse(piece, &mut content).await?;
                     count(&self.progress.done, offset - start);
                 } else {
-                    is_same = false;
+                    (is_same, is_lost) = (false, is_lost || matches);
                     self.send(&mut &bytes[..], u64::MAX, (label, start), &mut content)
                         .await?;
                 }
@@ -62,6 +68,7 @@ impl Put<'_> {
                 break;
             }
         }
+        self.mended += u64::from(is_lost);
         if let Some(old) = old.filter(|old| is_same && old.size() == offset) {
             return Ok((old.clone(), true));
         }
@@ -104,21 +111,24 @@ impl Put<'_> {
             sent += u64::from(piece.len);
             count(&self.progress.done, piece.len.into());
             count(&self.progress.sent, piece.len.into());
+            self.sent += u64::from(piece.len);
+            self.check_room().await?;
             self.change.packer.extend(content, piece.into()).await?;
             self.change.secure_stripes().await?;
         }
         Ok(sent)
     }
 
-    /// The pieces that `content` uses whole, by their offset in it.
-    async fn pieces_of(&self, content: Option<&Content>) -> Result<BTreeMap<u64, Piece>> {
+    /// The pieces that `content` uses whole, by their offset in it, and whether a page that lists
+    /// more of them is lost.
+    async fn pieces_of(&self, content: Option<&Content>) -> Result<(BTreeMap<u64, Piece>, bool)> {
         let (mut pieces, mut offset) = (BTreeMap::new(), 0u64);
-        for extent in self
+        let unfolded = self
             .catalogue
             .vault()
-            .extents(content.unwrap_or(&Content::default()))
-            .await?
-        {
+            .unfold_all(content.as_slice(), usize::MAX);
+        let unfolded = unfolded.await?.pop().unwrap_or_default();
+        for extent in unfolded.extents {
             if extent.is_whole_piece()
                 && extent.len > 0
                 && extent.len <= self.catalogue.vault().code().capacity() as u64
@@ -127,6 +137,6 @@ impl Put<'_> {
             }
             offset = offset.saturating_add(extent.len);
         }
-        Ok(pieces)
+        Ok((pieces, unfolded.loss.is_some()))
     }
 }

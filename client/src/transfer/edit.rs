@@ -2,7 +2,10 @@
 
 use std::io::Read;
 
-use super::{Progress, count};
+use super::{
+    Progress, count,
+    reuse::{Borrowed, Check},
+};
 use crate::{
     Error, Result, Vault,
     catalogue::{Attributes, Entry, Item, VaultPath},
@@ -67,29 +70,50 @@ impl Vault {
         change.make_parents(&catalogue, path).await?;
 
         let vault = catalogue.vault();
-        let mut gap = vault.cut(&old, offset..end).await?;
-        let (first, new) = vault.absorb_neighbours(&mut gap, source).await?;
+        let kept = Content([old.slice(0..offset).0, old.slice(end..u64::MAX).0].concat());
+        let (mut borrowed, name) = (Borrowed::new(vault), path.clone());
+        let readable = Check::start(async move {
+            borrowed.add_content(&name, kept).await?;
+            borrowed.check("nothing was changed").await
+        });
+        let pages = Check::of_pages(&catalogue, path);
+        let read = async {
+            let mut gap = vault.cut(&old, offset..end).await?;
+            let (first, new) = vault.absorb_neighbours(&mut gap, source).await?;
+            Ok((gap, first, new))
+        };
+        let (gap, first, new) = match read.await {
+            Ok(read) => read,
+            // The check words a loss better.
+            Err(error) => return readable.outcome().await.and(Err(error)),
+        };
         count(&progress.files, 1);
         if new == 0 && offset == end && found.is_some() {
             count(&progress.unchanged, 1);
-            return change.commit().await;
+        } else {
+            let (mut bytes, mut middle) = ((&first[..]).chain(source), Content::default());
+            let mut neighbours = first.len() as u64 - new;
+            while let Some(piece) = change.packer.piece(&mut bytes, u64::MAX, None).await? {
+                let old = neighbours.min(piece.len.into());
+                neighbours -= old;
+                count(&progress.done, u64::from(piece.len) - old);
+                count(&progress.sent, piece.len.into());
+                change.packer.extend(&mut middle, piece.into()).await?;
+                change.secure_stripes().await?;
+            }
+            let entry = Entry::File {
+                attributes: Attributes::now(mode),
+                content: vault.join(gap, middle, &mut change.packer).await?,
+                source: None,
+            };
+            change.set(path.clone(), catalogue.current(path).await?.as_ref(), entry);
+            change.packer.finish().await?;
         }
-        let (mut bytes, mut middle) = ((&first[..]).chain(source), Content::default());
-        let mut neighbours = first.len() as u64 - new;
-        while let Some(piece) = change.packer.piece(&mut bytes, u64::MAX, None).await? {
-            let old = neighbours.min(piece.len.into());
-            neighbours -= old;
-            count(&progress.done, u64::from(piece.len) - old);
-            count(&progress.sent, piece.len.into());
-            change.packer.extend(&mut middle, piece.into()).await?;
-            change.secure_stripes().await?;
+        readable.outcome().await?;
+        change.commit().await?;
+        if pages.outcome().await? {
+            self.mend_and_tell(true, progress).await?;
         }
-        let entry = Entry::File {
-            attributes: Attributes::now(mode),
-            content: vault.join(gap, middle, &mut change.packer).await?,
-            source: None,
-        };
-        change.set(path.clone(), catalogue.current(path).await?.as_ref(), entry);
-        change.commit().await
+        Ok(())
     }
 }

@@ -7,19 +7,20 @@ use std::{
     ops::Range,
     os::unix::ffi::OsStrExt,
     path::{Path, PathBuf},
+    sync::atomic::Ordering::Relaxed,
 };
 
 use shardkeep_protocol::{
     direct,
-    file::{At, FileError},
+    file::{At, FileError, show},
     id::VersionId,
 };
 use tokio::{sync::mpsc, task::block_in_place};
 
-use super::{Notice, Progress, count, target::Target};
+use super::{Notice, Progress, count, set_id, target::Target};
 use crate::{
     Error, Result, Vault,
-    catalogue::{Attributes, Catalogue, Entry, Item, VaultPath, Walk},
+    catalogue::{Attributes, Catalogue, Entry, Item, VaultPath},
     content::Reader,
 };
 
@@ -72,14 +73,14 @@ impl Vault {
         let size = part.size();
         count(&progress.total, size);
         reader.push(part);
-        copy(&mut reader, size, output, progress)
+        copy(&mut reader, &mut { size }, output, progress)
             .await?
             .and_then(|()| output.flush())
             .map_err(Error::Output)
     }
 
     /// Makes `local` a copy of the file or folder `path`. What a local folder holds besides stays.
-    /// Entries of a folder that cannot be written are reported to `progress` and left out.
+    /// Entries of a folder that cannot be read or written are reported to `progress` and left out.
     pub async fn get(
         &self,
         path: &VaultPath,
@@ -105,6 +106,9 @@ impl Vault {
         };
         let target = Target::open(&folder, trusted)?;
         let mut get = Get {
+            vault: catalogue.vault(),
+            trusted,
+            stripped: None,
             target,
             reader: Reader::new(catalogue.vault().clone()),
             folders: Vec::new(),
@@ -116,8 +120,20 @@ impl Vault {
             get.write(&name, &entry).await?;
         }
         if is_folder {
-            get.write_below(catalogue.walk(path, true), path, &name)
-                .await?;
+            get.write_below(&catalogue, path, &name).await?;
+            get.replace_waiting()?;
+        } else if let Some(error) = block_in_place(|| get.target.replace_waiting()).pop() {
+            return Err(error.into());
+        }
+        if let Some((first, others)) = &get.stripped {
+            let others = match others {
+                0 => String::new(),
+                _ => format!(" and {others} more"),
+            };
+            progress.tell(Notice::Warning(format!(
+                "{}{others}: set-id bits were left off, as the owner or group here may not be the one that they were set for",
+                show(first)
+            )));
         }
         // Innermost first: filling a folder changes its time, and its mode may shut the way in.
         for (place, attributes) in std::mem::take(&mut get.folders).into_iter().rev() {
@@ -150,17 +166,17 @@ fn split(local: &Path) -> Result<(PathBuf, VaultPath)> {
     ))
 }
 
-/// Moves the next `size` bytes to `output`. The outer error is the vault's, the inner the output's.
+/// Moves the next `left` bytes to `output`, counting them off. The outer error is the vault's, the
+/// inner the output's.
 async fn copy(
     reader: &mut Reader,
-    size: u64,
+    left: &mut u64,
     output: &mut impl Write,
     progress: &Progress,
 ) -> Result<std::io::Result<()>> {
-    let mut left = size;
-    while left > 0 {
-        let bytes = reader.take(left).await?;
-        left -= bytes.len() as u64;
+    while *left > 0 {
+        let bytes = reader.take(*left).await?;
+        *left -= bytes.len() as u64;
         if let Err(error) = block_in_place(|| output.write_all(&bytes)) {
             return Ok(Err(error));
         }
@@ -170,7 +186,45 @@ async fn copy(
     Ok(Ok(()))
 }
 
+/// Sends all that is below `folder` to `listed`. If a page of the catalogue is lost, that is a
+/// failure, and it goes on with what is left.
+async fn list_below(
+    catalogue: &Catalogue,
+    folder: &VaultPath,
+    listed: mpsc::Sender<Vec<Item>>,
+    progress: &Progress,
+) -> Result<()> {
+    let (mut below, mut last) = (catalogue.walk(folder, true), None);
+    let loss = loop {
+        match below.next().await {
+            Ok(Some(items)) => {
+                last = items.last().map(|item| item.path.clone()).or(last);
+                if listed.send(items).await.is_err() {
+                    return Ok(());
+                }
+            }
+            Err(error @ Error::Shortfall(_)) => break error,
+            outcome => return outcome.map(drop),
+        }
+    };
+    progress.tell(Notice::Failure(format!(
+        "{folder}: part of its listing cannot be read, so files may be missing: {loss}"
+    )));
+    let remains = Box::pin(catalogue.remains()).await?;
+    let mut below = remains.walk(folder, true);
+    last.inspect(|path| below.skip_past(path));
+    while let Some(items) = below.next().await?
+        && listed.send(items).await.is_ok()
+    {}
+    Ok(())
+}
+
 struct Get<'a> {
+    vault: &'a Vault,
+    /// Whether nobody but this user can have written to the vault.
+    trusted: bool,
+    /// The first file that lost set-id bits, and how many others did.
+    stripped: Option<(PathBuf, u64)>,
     target: Target,
     reader: Reader,
     folders: Vec<(VaultPath, Attributes)>,
@@ -184,21 +238,16 @@ impl Get<'_> {
             .push(entry.content().cloned().unwrap_or_default());
     }
 
-    /// Writes what `below` lists under `folder` to `name`. It lists ahead of the item being
+    /// Writes what is below `folder` to `name`. It lists ahead of the item being
     /// written, so that the reader always has something to fetch.
     async fn write_below(
         &mut self,
-        mut below: Walk<'_>,
+        catalogue: &Catalogue,
         folder: &VaultPath,
         name: &VaultPath,
     ) -> Result<()> {
         let (listed, mut listing) = mpsc::channel::<Vec<Item>>(1);
-        let list = async move {
-            while let Some(items) = below.next().await?
-                && listed.send(items).await.is_ok()
-            {}
-            Ok(())
-        };
+        let list = list_below(catalogue, folder, listed, self.progress);
         let write = async {
             let mut items = VecDeque::<Item>::new();
             loop {
@@ -217,7 +266,14 @@ impl Get<'_> {
                     Err(Error::File(error)) if !is_fatal(&error) => {
                         self.progress.tell(Notice::Failure(error.to_string()))
                     }
+                    Err(error) if error.is_loss() => self.progress.tell(Notice::Failure(format!(
+                        "{}: cannot be read: {error}",
+                        item.path
+                    ))),
                     outcome => outcome?,
+                }
+                if self.target.is_batch_full() {
+                    self.replace_waiting()?;
                 }
             }
         };
@@ -225,40 +281,68 @@ impl Get<'_> {
         Ok(())
     }
 
-    /// Entries must come in the order in which they were queued. After [`Error::File`], the reader
-    /// is at the start of the next.
+    fn replace_waiting(&mut self) -> Result<()> {
+        for error in block_in_place(|| self.target.replace_waiting()) {
+            if is_fatal(&error) {
+                return Err(error.into());
+            }
+            self.progress.tell(Notice::Failure(error.to_string()));
+        }
+        Ok(())
+    }
+
+    /// Writes the next `left` bytes as the file `place`, counting them off.
+    async fn write_file(
+        &mut self,
+        place: &VaultPath,
+        mut attributes: Attributes,
+        mark: Option<u64>,
+        left: &mut u64,
+    ) -> Result<()> {
+        let (draft, size) = (self.target.draft(place)?, *left);
+        let (reader, progress) = (&mut self.reader, self.progress);
+        let written = if size < BULK_FILE {
+            copy(reader, left, &mut &draft.file, progress).await?
+        } else {
+            let mut output = direct::Writer::new(&draft.file);
+            let written = copy(reader, left, &mut output, progress).await?;
+            written.and_then(|()| block_in_place(|| output.flush()))
+        };
+        let local = self.target.local(place);
+        (written.at(&local)).map_err(|error| Error::Output(std::io::Error::other(error)))?;
+        if attributes.0 & set_id::BITS != 0 {
+            let (mark, file) = (mark.filter(|_| self.trusted), draft.file.metadata());
+            let barred = set_id::BITS & !set_id::allowed(self.vault, mark, &file.at(&local)?);
+            if attributes.0 & barred != 0 {
+                attributes.0 &= !barred;
+                match &mut self.stripped {
+                    Some((_, others)) => *others += 1,
+                    none => *none = Some((local, 0)),
+                }
+            }
+        }
+        Ok(self.target.keep(draft, place, attributes, size)?)
+    }
+
+    /// Entries must come in the order in which they were queued. After [`Error::File`] or a loss,
+    /// the reader is at the start of the next.
     async fn write(&mut self, place: &VaultPath, entry: &Entry) -> Result<()> {
         match entry {
             Entry::File {
                 attributes,
                 content,
-                ..
-            } => match self.target.draft(place) {
-                Ok(draft) => {
-                    let (reader, size) = (&mut self.reader, content.size());
-                    let written = if size < BULK_FILE {
-                        copy(reader, size, &mut &draft.file, self.progress).await?
-                    } else {
-                        let mut output = direct::Writer::new(&draft.file);
-                        let written = copy(reader, size, &mut output, self.progress).await?;
-                        written.and_then(|()| block_in_place(|| output.flush()))
-                    };
-                    written
-                        .at(&self.target.local(place))
-                        .map_err(|error| Error::Output(std::io::Error::other(error)))?;
-                    self.target.keep(draft, place, *attributes)?;
+                source,
+            } => {
+                let mut left = content.size();
+                let outcome = self
+                    .write_file(place, *attributes, *source, &mut left)
+                    .await;
+                if outcome.as_ref().is_err_and(Error::is_loss) {
+                    self.progress.done.fetch_sub(content.size() - left, Relaxed);
                 }
-                Err(error) => {
-                    let _ = copy(
-                        &mut self.reader,
-                        content.size(),
-                        &mut std::io::sink(),
-                        &Progress::default(),
-                    )
-                    .await?;
-                    return Err(error.into());
-                }
-            },
+                self.reader.skip(left).await?;
+                outcome?;
+            }
             Entry::Folder(attributes) => {
                 self.target.make_folder(place)?;
                 self.folders.push((place.clone(), *attributes));

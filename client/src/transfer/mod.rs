@@ -3,12 +3,15 @@
 mod delta;
 mod edit;
 mod exclude;
+mod forecast;
 mod get;
 mod mirror;
 mod organise;
 mod put;
 mod restore;
 mod resume;
+mod reuse;
+mod set_id;
 mod source;
 mod target;
 
@@ -17,7 +20,10 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use serde::Serialize;
 
 pub use self::{exclude::Excludes, source::size_of};
-use crate::catalogue::{Entry, VaultPath};
+use crate::{
+    Result, Vault,
+    catalogue::{Entry, Mended, VaultPath},
+};
 
 #[derive(Clone, Default)]
 pub struct PutOptions {
@@ -110,10 +116,35 @@ impl Progress {
         }
     }
 
+    /// Takes back what an attempt that began at `start` has counted, other than what it sent.
+    fn rewind(&self, start: Totals) {
+        self.files.store(start.files, Relaxed);
+        self.done.store(start.bytes, Relaxed);
+        self.unchanged.store(start.unchanged, Relaxed);
+        self.failed.store(start.failed, Relaxed);
+    }
+
     fn tell(&self, notice: Notice) {
         self.failed
             .fetch_add(u64::from(matches!(notice, Notice::Failure(_))), Relaxed);
         self.listener.as_ref().inspect(|listener| listener(notice));
+    }
+}
+
+impl Vault {
+    /// Mends the catalogue, and tells `progress` what that cost.
+    async fn mend_and_tell(&self, is_doubtful: bool, progress: &Progress) -> Result<Mended> {
+        let mended = Box::pin(self.mend_catalogue(is_doubtful)).await?;
+        match mended {
+            Mended::Nothing => {}
+            Mended::Without(0) => progress.tell(Notice::Warning(
+                "the nodes had lost part of the catalogue, and it was stored again".into(),
+            )),
+            Mended::Without(pages) => progress.tell(Notice::Warning(format!(
+                "the nodes have lost {pages} of the catalogue's pages, and it was stored again without them; other files may be missing from the vault, so put those again too"
+            ))),
+        }
+        Ok(mended)
     }
 }
 

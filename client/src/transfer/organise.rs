@@ -1,5 +1,6 @@
 //! Removing and moving. Both only add versions, and neither touches file data.
 
+use super::reuse::Borrowed;
 use crate::{
     Error, Result, Vault,
     catalogue::{Catalogue, Item, Transaction, VaultPath},
@@ -52,6 +53,7 @@ impl Vault {
     }
 
     /// Gives a file or folder the path `to`. A file that is there becomes an earlier version.
+    /// Nothing is moved if one of the files cannot be read.
     pub async fn rename(&self, from: &VaultPath, to: &VaultPath) -> Result<()> {
         let (catalogue, mut change) = self.begin().await?;
         let item = catalogue.require(from).await?;
@@ -74,6 +76,15 @@ impl Vault {
             )));
         }
         change.make_parents(&catalogue, to).await?;
+        let (mut borrowed, mut below) =
+            (Borrowed::new(catalogue.vault()), catalogue.walk(from, true));
+        borrowed.add(from, item.entry()).await?;
+        while let Some(items) = below.next().await? {
+            for item in items {
+                borrowed.add(&item.path, item.entry()).await?;
+            }
+        }
+        borrowed.check("nothing was moved").await?;
         change.rename(&catalogue, &item, to.clone()).await?;
         let mut below = catalogue.walk(from, true);
         while let Some(items) = below.next().await? {

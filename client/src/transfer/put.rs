@@ -1,5 +1,6 @@
 //! Storing files and folders. Only what the vault lacks is sent: a file whose source has not changed
-//! is not read, and a piece whose bytes are the same is used again.
+//! is not read, and a piece whose bytes are the same is used again. What the nodes have lost, the
+//! vault lacks, so putting the same files again mends it.
 
 use std::{
     fs::{self, OpenOptions},
@@ -16,12 +17,16 @@ use shardkeep_protocol::file::{At, FileError, show};
 
 use super::{
     Notice, Progress, PutOptions, Step, count,
-    resume::Resume,
+    forecast::Forecast,
+    resume::{Resume, label_of},
+    reuse::{Check, Unchanged, Verdicts},
+    set_id,
     source::{self, Found, Walker},
 };
 use crate::{
     Error, Result, Vault,
-    catalogue::{Attributes, Catalogue, Entry, Item, Transaction, VaultPath},
+    catalogue::{Attributes, Catalogue, Entry, Item, Mended, Transaction, VaultPath},
+    content::is_missing_shard,
 };
 
 pub(super) struct Put<'a> {
@@ -33,6 +38,21 @@ pub(super) struct Put<'a> {
     /// What a dry run would have done.
     pub plan: Vec<Step>,
     pub progress: &'a Progress,
+    pub verdicts: Verdicts,
+    pub unchanged: Unchanged,
+    /// Absent if the size of the source is not known.
+    pub forecast: Option<Forecast<'a>>,
+    /// Set for a dry run that is only to find out how much would be sent.
+    pub only_counts: bool,
+    pub sent: u64,
+    /// The files of which something was sent again because it was lost.
+    pub mended: u64,
+    is_folder: bool,
+}
+
+/// Whether a read failed because nodes have lost what it wanted. In a `put`, that is the catalogue.
+fn found_loss<T>(outcome: &Result<T>) -> bool {
+    matches!(outcome, Err(Error::Shortfall(short)) if short.faults.0.values().any(is_missing_shard))
 }
 
 impl Vault {
@@ -53,11 +73,7 @@ impl Vault {
         options: &PutOptions,
         progress: &Progress,
     ) -> Result<Vec<Step>> {
-        let mut walker = Walker::new(source, &options.excludes)?.peekable();
-        let kind = walker
-            .peek()
-            .and_then(|top| top.as_ref().ok())
-            .map(|top| top.metadata.file_type());
+        let kind = Walker::new(source, &options.excludes)?.kind();
         if kind.is_some_and(|kind| kind.is_fifo()) {
             if options.dry_run {
                 return Err(FileError::invalid(source, "a dry run cannot read a pipe").into());
@@ -81,23 +97,28 @@ impl Vault {
         if !is_folder && options.excludes.matches(name, false) {
             return Ok(vec![]);
         }
-        let (catalogue, change) = self.begin().await?;
-        let mut put = Put::new(&catalogue, change, target, options, progress);
-        put.prepare(is_folder).await?;
-        for found in walker {
-            let outcome = match found {
-                Ok(found) => put.entry(&found).await,
-                Err(error) => Err(error.into()),
-            };
-            match outcome {
-                Err(Error::File(error)) if is_folder => {
-                    progress.tell(Notice::Failure(error.to_string()))
-                }
-                outcome => outcome?,
+        let attempt = || async {
+            let (catalogue, change) = self.begin().await?;
+            let mut put = Put::new(&catalogue, change, target, options, progress);
+            put.forecast = Some(Forecast::new(source, self));
+            put.prepare(is_folder).await?;
+            let pages = Check::of_pages(&catalogue, target);
+            put.walk(Walker::new(source, &options.excludes)?).await?;
+            let plan = put.finish().await?;
+            Ok::<_, Error>((pages.outcome().await?, plan))
+        };
+        let start = progress.totals();
+        let outcome = Box::pin(attempt()).await;
+        let is_doubtful = matches!(outcome, Ok((true, _)));
+        if !options.dry_run && (is_doubtful || found_loss(&outcome)) {
+            let mended = self.mend_and_tell(is_doubtful, progress).await?;
+            let is_complete = is_doubtful && mended == Mended::Without(0);
+            if mended != Mended::Nothing && !is_complete {
+                progress.rewind(start);
+                return Ok(Box::pin(attempt()).await?.1);
             }
-            put.change.commit_if_large().await?;
         }
-        put.finish().await
+        Ok(outcome?.1)
     }
 
     /// Stores all that `source` yields as the file `target`.
@@ -107,11 +128,38 @@ impl Vault {
         target: &VaultPath,
         progress: &Progress,
     ) -> Result<()> {
+        let (mut has_read, mut is_retry) = (false, false);
+        loop {
+            let attempt = self.try_put_stream(source, target, progress, &mut has_read);
+            let outcome = Box::pin(attempt).await;
+            let is_doubtful = matches!(outcome, Ok(true));
+            let is_mended = !is_retry
+                && (is_doubtful || found_loss(&outcome))
+                && self.mend_and_tell(is_doubtful, progress).await? != Mended::Nothing;
+            match outcome {
+                Err(_) if is_mended && !has_read => is_retry = true,
+                Err(_) if is_mended => {
+                    return Err(Error::invalid(
+                        "the input was not stored, but the vault is mended; run the command again",
+                    ));
+                }
+                outcome => return outcome.map(drop),
+            }
+        }
+    }
+
+    /// Returns whether a page of the catalogue that leads to `target` may be lost.
+    async fn try_put_stream(
+        &self,
+        source: &mut impl Read,
+        target: &VaultPath,
+        progress: &Progress,
+        has_read: &mut bool,
+    ) -> Result<bool> {
         let ((catalogue, change), options) = (self.begin().await?, PutOptions::default());
         let mut put = Put::new(&catalogue, change, target, &options, progress);
         put.prepare(false).await?;
-        let seen = put.catalogue.current(target).await?;
-        let (content, _) = put.content(source, target, seen.as_ref()).await?;
+        let seen = catalogue.current(target).await?;
         let mode = match seen.as_ref().map(Item::entry) {
             Some(Entry::File {
                 attributes: Attributes(mode, ..),
@@ -119,22 +167,23 @@ impl Vault {
             }) => *mode,
             _ => 0o644,
         };
-        put.change.set(
-            target.clone(),
-            seen.as_ref(),
-            Entry::File {
-                attributes: Attributes::now(mode),
-                content,
-                source: None,
-            },
-        );
+        *has_read = true;
+        let pages = Check::of_pages(&catalogue, target);
+        let (content, _) = put.content(source, target, seen.as_ref()).await?;
+        let entry = Entry::File {
+            attributes: Attributes::now(mode),
+            content,
+            source: None,
+        };
+        put.change.set(target.clone(), seen.as_ref(), entry);
         count(&progress.files, 1);
-        put.finish().await.map(drop)
+        put.finish().await?;
+        pages.outcome().await
     }
 }
 
 impl<'a> Put<'a> {
-    fn new(
+    pub(super) fn new(
         catalogue: &'a Catalogue,
         change: Transaction,
         target: &'a VaultPath,
@@ -149,6 +198,13 @@ impl<'a> Put<'a> {
             options,
             plan: Vec::new(),
             progress,
+            verdicts: Verdicts::default(),
+            unchanged: Unchanged::default(),
+            forecast: None,
+            only_counts: false,
+            sent: 0,
+            mended: 0,
+            is_folder: false,
         }
     }
 
@@ -171,7 +227,13 @@ impl<'a> Put<'a> {
         }
         self.change.make_parents(catalogue, target).await?;
         if !self.options.dry_run {
-            self.resume = Resume::open(catalogue.vault(), target, &mut self.change.packer).await;
+            self.resume = Resume::open(
+                catalogue.vault(),
+                target,
+                &mut self.change.packer,
+                &self.verdicts,
+            )
+            .await;
         }
         Ok(())
     }
@@ -181,29 +243,107 @@ impl<'a> Put<'a> {
             self.change.commit().await?;
             self.resume.finish();
         }
+        if self.mended > 0 {
+            let verb = if self.options.dry_run {
+                "would be"
+            } else {
+                "was"
+            };
+            self.progress.tell(Notice::Warning(format!(
+                "the stored data of {} of the files is lost or out of reach, and {verb} sent again; `shardkeep prune VAULT --forget-lost` forgets the lost versions",
+                self.mended
+            )));
+        }
         Ok(self.plan)
     }
 
-    async fn entry(&mut self, found: &Found) -> Result<()> {
-        let Found {
-            local,
-            relative,
-            metadata,
-        } = found;
+    pub(super) async fn walk(&mut self, mut walker: Walker) -> Result<()> {
+        self.is_folder = walker.kind().is_some_and(|kind| kind.is_dir());
+        while let Some(found) = walker.next() {
+            let is_folder = found.as_ref().is_ok_and(|found| found.metadata.is_dir());
+            let outcome = match found {
+                Ok(found) => self.entry(found).await,
+                Err(error) => Err(error.into()),
+            };
+            if is_folder && outcome.is_err() {
+                walker.skip_folder();
+            }
+            self.go_on_after(outcome).await?;
+            if self.unchanged.is_full(self.catalogue.vault()) {
+                self.check_unchanged().await?;
+            }
+        }
+        self.check_unchanged().await
+    }
+
+    /// An entry of a folder that cannot be stored is reported, and does not stop the rest.
+    pub(super) async fn go_on_after(&mut self, outcome: Result<()>) -> Result<()> {
+        match outcome {
+            Err(Error::File(error)) if self.is_folder => {
+                self.progress.tell(Notice::Failure(error.to_string()))
+            }
+            outcome => outcome?,
+        }
+        self.change.commit_if_large().await
+    }
+
+    async fn entry(&mut self, found: Found) -> Result<()> {
+        let (local, metadata) = (&found.local, &found.metadata);
         let path = self
             .target
-            .join(relative.as_os_str().as_bytes())
+            .join(found.relative.as_os_str().as_bytes())
             .map_err(|why| FileError::invalid(local, why))?;
-        if self.options.delete && metadata.is_dir() {
+        if self.options.delete && metadata.is_dir() && !self.only_counts {
             self.remove_extras(&path, local).await?;
         }
         if path.is_root() {
             return Ok(());
         }
-        let (seen, attributes) = (
-            self.catalogue.current(&path).await?,
-            source::attributes(metadata),
-        );
+        match self.catalogue.current(&path).await? {
+            Some(item) if is_unchanged(metadata, &item) => self.unchanged.push(found, item),
+            seen => self.store(&found, path, seen).await?,
+        }
+        Ok(())
+    }
+
+    /// Without `--delete`, a folder and a file never take each other's place.
+    async fn check_kind(&self, found: &Found, seen: &Item) -> Result<()> {
+        let there = match seen.entry() {
+            Entry::Deleted { folder: true, .. } => self.catalogue.find(&seen.path).await?,
+            Entry::Deleted { .. } => None,
+            _ => Some(seen.clone()),
+        };
+        match there.filter(|item| item.entry().is_folder() != found.metadata.is_dir()) {
+            Some(item) if !self.options.delete => {
+                let (path, kind) = (&item.path, item.entry().kind());
+                let why = format!(
+                    "not stored, as {path} is a {kind} in the vault; to replace that, give --delete or remove it first"
+                );
+                Err(FileError::invalid(&found.local, why).into())
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Makes `found` the next version of `path`, unless `seen` is the same.
+    pub(super) async fn store(
+        &mut self,
+        found: &Found,
+        path: VaultPath,
+        seen: Option<Item>,
+    ) -> Result<()> {
+        let (local, metadata) = (&found.local, &found.metadata);
+        if !metadata.is_dir() && !metadata.is_symlink() && !metadata.is_file() {
+            self.progress.tell(Notice::Warning(format!(
+                "{}: skipped, as it is a socket, pipe or device",
+                show(local)
+            )));
+            return Ok(());
+        }
+        if let Some(seen) = &seen {
+            self.check_kind(found, seen).await?;
+        }
+        let attributes = source::attributes(metadata);
         let old = seen
             .as_ref()
             .filter(|item| !item.is_conflict())
@@ -216,20 +356,16 @@ impl<'a> Put<'a> {
             let is_same =
                 matches!(old, Some(Entry::Symlink(same, to)) if *same == attributes && *to == link);
             (!is_same).then(|| Entry::Symlink(attributes, link.into()))
-        } else if metadata.is_file() {
-            self.file(found, &path, seen.as_ref()).await?
         } else {
-            self.progress.tell(Notice::Warning(format!(
-                "{}: skipped, as it is a socket, pipe or device",
-                show(local)
-            )));
-            return Ok(());
+            self.file(found, &path, seen.as_ref()).await?
         };
         if !metadata.is_dir() {
             count(&self.progress.files, 1);
             count(&self.progress.unchanged, u64::from(new.is_none()));
         }
-        let Some(new) = new else { return Ok(()) };
+        let Some(new) = new.filter(|_| !self.only_counts) else {
+            return Ok(());
+        };
         // A removed folder lives on while it holds something, so that must go too.
         if !new.is_folder()
             && seen.is_some()
@@ -254,9 +390,7 @@ impl<'a> Put<'a> {
         seen: Option<&Item>,
     ) -> Result<Option<Entry>> {
         let Found {
-            local,
-            relative,
-            metadata,
+            local, relative, ..
         } = found;
         let old = match seen.filter(|item| !item.is_conflict()).map(Item::entry) {
             Some(Entry::File {
@@ -264,15 +398,6 @@ impl<'a> Put<'a> {
             }) => Some((*attributes, *source)),
             _ => None,
         };
-        if old
-            == Some((
-                source::attributes(metadata),
-                Some(source::fingerprint(metadata)),
-            ))
-        {
-            count(&self.progress.done, metadata.len());
-            return Ok(None);
-        }
         // It may have been swapped for a symlink or a pipe since it was listed.
         let flags = if relative.as_os_str().is_empty() {
             OFlags::NONBLOCK
@@ -285,6 +410,11 @@ impl<'a> Put<'a> {
             .open(local)
             .at(local)?;
         let before = file.metadata().at(local)?;
+        let is_new = seen.is_none_or(|item| item.entry().size() == 0);
+        if self.only_counts && is_new && self.resume.pieces(label_of(path)).is_empty() {
+            count(&self.progress.sent, before.len());
+            return Ok(None);
+        }
         let (attributes, is_fresh) = (source::attributes(&before), source::is_fresh(&before));
         let (content, is_same) = match self.content(&mut file, path, seen).await {
             Err(Error::Input(cause)) => {
@@ -304,12 +434,32 @@ impl<'a> Put<'a> {
                 show(local)
             )));
         }
-        let source = (is_steady && !is_fresh).then(|| source::fingerprint(&before));
-        let is_same = is_same && old.is_some_and(|(same, _)| same == attributes);
+        let is_set_id = attributes.0 & set_id::BITS != 0;
+        let source = match is_set_id {
+            true => is_steady.then(|| set_id::mark(self.catalogue.vault(), &before)),
+            false => (is_steady && !is_fresh).then(|| source::fingerprint(&before)),
+        };
+        let is_same = is_same
+            && old.is_some_and(|old| old.0 == attributes && (!is_set_id || old.1 == source));
         Ok((!is_same).then_some(Entry::File {
             attributes,
             content,
             source,
         }))
     }
+}
+
+/// Whether `item` was stored from a file that has not been touched since.
+fn is_unchanged(metadata: &fs::Metadata, item: &Item) -> bool {
+    let Entry::File {
+        attributes, source, ..
+    } = item.entry()
+    else {
+        return false;
+    };
+    metadata.is_file()
+        && !item.is_conflict()
+        && attributes.0 & set_id::BITS == 0
+        && *attributes == source::attributes(metadata)
+        && *source == Some(source::fingerprint(metadata))
 }

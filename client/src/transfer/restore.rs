@@ -1,21 +1,43 @@
 //! Bringing back an earlier version, or what a removal took. Both only add versions.
 
-use std::collections::HashSet;
+use std::collections::HashMap;
 
-use shardkeep_protocol::id::VersionId;
+use shardkeep_protocol::{id::VersionId, time::Timestamp};
 
+use super::reuse::Borrowed;
 use crate::{
     Error, Result, Vault,
-    catalogue::{Catalogue, Entry, Item, Transaction, VaultPath},
+    catalogue::{Attributes, Catalogue, Entry, Item, Transaction, VaultPath},
 };
 
+/// What it takes for a path to be a folder.
+enum Way {
+    Open,
+    /// This entry must follow what is there.
+    Make(Option<Box<Item>>, Entry),
+    /// A file has been written there since, and stays.
+    Blocked,
+}
+
 impl Catalogue {
-    /// What `path` last held before its current version.
-    async fn last_entry(&self, path: &VaultPath) -> Result<Option<Entry>> {
+    async fn way_into(&self, path: &VaultPath) -> Result<Way> {
+        let seen = self.current(path).await?;
+        if path.is_root() || seen.as_ref().is_some_and(|item| item.entry().is_folder()) {
+            return Ok(Way::Open);
+        }
         let (_, replaced) = self.versions(path).await?;
-        let mut entries = replaced.into_iter().map(|version| version.entry);
-        Ok(entries.find(|entry| !entry.is_deleted()))
+        let mut earlier = replaced.into_iter().map(|version| version.entry);
+        let folder = match &seen {
+            // Only a mirror puts a file right over a folder, as part of removing the folder.
+            Some(item) if !item.entry().is_deleted() => earlier.next().filter(Entry::is_folder),
+            _ => Some((earlier.find(Entry::is_folder)).unwrap_or_else(new_folder)),
+        };
+        Ok(folder.map_or(Way::Blocked, |entry| Way::Make(seen.map(Box::new), entry)))
     }
+}
+
+fn new_folder() -> Entry {
+    Entry::Folder(Attributes::now(0o755))
 }
 
 impl Transaction {
@@ -24,48 +46,105 @@ impl Transaction {
         let mut child = path.clone();
         while let Some(parent) = catalogue.current(&child.parent()).await?
             && parent.entry().is_deleted()
-            && let Some(entry @ Entry::Folder(_)) = catalogue.last_entry(&parent.path).await?
+            && let Some(kept) = catalogue.last_kept(&parent.path).await?
+            && kept.entry.is_folder()
         {
             child = parent.path.clone();
-            self.set(child.clone(), Some(&parent), entry);
+            self.set(child.clone(), Some(&parent), kept.entry);
         }
         self.make_parents(catalogue, &child).await
     }
+}
 
-    /// Restores what `removal` took from below `top`. What has been written there since stays.
-    async fn restore_below(
-        &mut self,
-        catalogue: &Catalogue,
-        top: &VaultPath,
-        removal: u64,
-    ) -> Result<u64> {
-        let (mut folders, mut restored) = (HashSet::from([top.clone()]), 0);
-        let mut below = catalogue.walk(top, true);
+/// The undoing of one removal at or below `top`.
+struct Undo<'a> {
+    catalogue: &'a Catalogue,
+    top: &'a VaultPath,
+    /// Whether each path that was looked at is a folder, or can be made one.
+    folders: HashMap<VaultPath, bool>,
+    restored: u64,
+}
+
+impl<'a> Undo<'a> {
+    fn new(catalogue: &'a Catalogue, top: &'a VaultPath) -> Self {
+        Self {
+            catalogue,
+            top,
+            folders: HashMap::new(),
+            restored: 0,
+        }
+    }
+
+    /// Whether the folders from the top down to `path` can be had. With `change`, it makes them.
+    async fn reach(&mut self, path: &VaultPath, change: Option<&mut Transaction>) -> Result<bool> {
+        let (mut folder, mut missing, mut is_open) = (path.parent(), Vec::new(), true);
+        while is_open && !folder.is_root() && folder.within(self.top).is_some() {
+            if let Some(known) = self.folders.get(&folder) {
+                is_open = *known;
+                break;
+            }
+            let way = self.catalogue.way_into(&folder).await?;
+            is_open = !matches!(way, Way::Blocked);
+            missing.push((folder.clone(), way));
+            folder = folder.parent();
+        }
+        let mut change = change.filter(|_| is_open);
+        for (folder, way) in missing.into_iter().rev() {
+            self.folders.insert(folder.clone(), is_open);
+            if let (Some(change), Way::Make(seen, entry)) = (&mut change, way) {
+                change.set(folder, seen.as_deref(), entry);
+                self.restored += 1;
+            }
+        }
+        Ok(is_open)
+    }
+
+    /// The latest removal below the top of which something can come back.
+    async fn latest(mut self) -> Result<Option<u64>> {
+        let mut latest = None::<(Timestamp, u64)>;
+        let mut below = self.catalogue.walk(self.top, true);
         while let Some(items) = below.next_raw().await? {
             for item in items {
-                if !folders.contains(&item.path.parent()) {
-                    continue;
-                }
-                let entry = match item.entry().removal() == Some(removal) {
-                    true => catalogue.last_entry(&item.path).await?,
-                    false => None,
-                };
-                if entry.as_ref().unwrap_or(item.entry()).is_folder() {
-                    folders.insert(item.path.clone());
-                }
-                if let Some(entry) = entry {
-                    self.set(item.path.clone(), Some(&item), entry);
-                    restored += 1;
+                let found = (item.entry().removal()).map(|removal| (item.version.time, removal));
+                let is_same = found.map(|(_, id)| id) == latest.map(|(_, id)| id);
+                if found > latest
+                    && (is_same
+                        || self.catalogue.last_kept(&item.path).await?.is_some()
+                            && self.reach(&item.path, None).await?)
+                {
+                    latest = found;
                 }
             }
-            self.commit_if_large().await?;
         }
-        Ok(restored)
+        Ok(latest.map(|(_, removal)| removal))
+    }
+
+    /// Restores `item` if `removal` took it. What has been written there since stays.
+    async fn restore(
+        &mut self,
+        item: Item,
+        removal: u64,
+        change: &mut Transaction,
+        borrowed: &mut Borrowed,
+    ) -> Result<()> {
+        if item.entry().removal() == Some(removal)
+            && let Some(kept) = self.catalogue.last_kept(&item.path).await?
+            && self.reach(&item.path, Some(change)).await?
+        {
+            if kept.entry.is_folder() {
+                self.folders.insert(item.path.clone(), true);
+            }
+            borrowed.add(&item.path, &kept.entry).await?;
+            change.set(item.path.clone(), Some(&item), kept.entry);
+            self.restored += 1;
+        }
+        Ok(())
     }
 }
 
 impl Vault {
-    /// Makes `version` of a file the current one, which also ends a conflict.
+    /// Makes `version` of a file the current one, which also ends a conflict. It fails if that
+    /// version cannot be read.
     pub async fn restore_version(&self, path: &VaultPath, version: VersionId) -> Result<()> {
         let (catalogue, mut change) = self.begin().await?;
         let entry = catalogue.entry(path, Some(version)).await?;
@@ -75,41 +154,58 @@ impl Vault {
                 "{path} is a folder now; move or remove it first"
             )));
         }
+        let mut borrowed = Borrowed::new(catalogue.vault());
+        borrowed.add(path, &entry).await?;
+        borrowed.check("nothing was changed").await?;
         change.restore_parents(&catalogue, path).await?;
         change.set(path.clone(), catalogue.current(path).await?.as_ref(), entry);
         change.commit().await
     }
 
-    /// Undoes the last removal of a file, or of a folder and all that went with it. Returns the
-    /// number of entries that came back.
+    /// Undoes the last removal of a file, or the latest one at or below a folder, and returns the
+    /// number of entries that came back. If one of them cannot be read, that is an error, after all
+    /// have come back.
     pub async fn undo_removal(&self, path: &VaultPath) -> Result<u64> {
         let (catalogue, mut change) = self.begin().await?;
-        let (current, replaced) = catalogue.versions(path).await?;
         let seen = catalogue.current(path).await?;
-        let mut restored = 0;
-        let entry = match seen.as_ref().map(Item::entry) {
-            Some(Entry::Deleted { .. }) => {
-                let entry = catalogue.last_entry(path).await?.ok_or_else(|| {
-                    Error::invalid(format!("{path}: its versions have been pruned"))
-                })?;
-                change.restore_parents(&catalogue, path).await?;
-                change.set(path.clone(), seen.as_ref(), entry.clone());
-                restored += 1;
-                Some(entry)
-            }
-            None if !path.is_root() => return Err(Error::NotFound(path.clone())),
-            // A folder may have been made again since, to hold something else.
-            other => other.cloned(),
+        if seen.is_none() && !path.is_root() {
+            return Err(Error::NotFound(path.clone()));
+        }
+        let own = catalogue.removed(path).await?.and(seen.as_ref());
+        let removal = match own.and_then(|item| item.entry().removal()) {
+            Some(removal) => Some(removal),
+            None => Undo::new(&catalogue, path).latest().await?,
         };
-        let removal = (current.iter().chain(&replaced)).find_map(|v| v.entry.removal());
-        if let Some(removal) = removal.filter(|_| entry.is_some_and(|entry| entry.is_folder())) {
-            restored += change.restore_below(&catalogue, path, removal).await?;
+        let Some(removal) = removal else {
+            return Err(nothing_to_undo(path, seen.as_ref()));
+        };
+        let mut undo = Undo::new(&catalogue, path);
+        let mut borrowed = Borrowed::new(catalogue.vault());
+        change.restore_parents(&catalogue, path).await?;
+        if let Some(top) = seen {
+            (undo.restore(top, removal, &mut change, &mut borrowed)).await?;
         }
-        if restored == 0 {
-            return Err(Error::invalid(format!(
-                "{path} has not been removed; to go back to an earlier version of a file, give --version"
-            )));
+        let mut below = catalogue.walk(path, true);
+        while let Some(items) = below.next_raw().await? {
+            for item in items {
+                (undo.restore(item, removal, &mut change, &mut borrowed)).await?;
+            }
+            change.commit_if_large().await?;
         }
-        change.commit().await.map(|()| restored)
+        change.commit().await?;
+        let outcome = "all that was removed is back, and `shardkeep get` names each such file";
+        borrowed.check(outcome).await.map(|()| undo.restored)
     }
+}
+
+fn nothing_to_undo(path: &VaultPath, seen: Option<&Item>) -> Error {
+    Error::invalid(match seen.map(Item::entry) {
+        Some(Entry::Deleted { .. }) => format!("{path}: its versions have been pruned"),
+        Some(Entry::Folder(_)) | None => format!(
+            "{path} has not been removed, and nothing that was removed from it can come back; `shardkeep ls -R --removed` lists what is kept"
+        ),
+        Some(_) => format!(
+            "{path} has not been removed; to go back to an earlier version of a file, give --version"
+        ),
+    })
 }

@@ -18,6 +18,7 @@ use shardkeep_protocol::{
     stripe::Stripe,
 };
 
+use super::reuse::Verdicts;
 use crate::{
     Vault,
     catalogue::VaultPath,
@@ -27,7 +28,7 @@ use crate::{
 /// Larger than the record of a stripe full of one-byte files.
 const MAX_ENTRY: usize = 64 << 20;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Resume {
     /// Absent if there is no cache, or another command is putting to the same place.
     path: Option<PathBuf>,
@@ -41,7 +42,12 @@ pub(super) fn label_of(path: &VaultPath) -> Digest {
 
 impl Resume {
     /// Takes in what earlier runs to `target` stored, and has `packer` record what this one does.
-    pub(super) async fn open(vault: &Vault, target: &VaultPath, packer: &mut Packer) -> Self {
+    pub(super) async fn open(
+        vault: &Vault,
+        target: &VaultPath,
+        packer: &mut Packer,
+        verdicts: &Verdicts,
+    ) -> Self {
         let key = vault.client().keys().seed.derive(
             "shardkeep 1 resume",
             &[&vault.id().as_bytes()[..], target.as_bytes()].concat(),
@@ -80,6 +86,11 @@ impl Resume {
             .iter()
             .map(|stored| stored.stripe.reference())
             .collect();
+        // The holders' indexes decide below, once they know of any damage.
+        let asked = verdicts.ask(vault, references.iter().copied().collect());
+        if asked.await.is_err() {
+            earlier.clear();
+        }
         for (stored, _) in earlier
             .into_iter()
             .zip(vault.are_written(&references).await)
@@ -105,8 +116,8 @@ impl Resume {
     }
 
     /// The stored pieces of one file, by offset.
-    pub(super) fn take_pieces(&mut self, label: Digest) -> BTreeMap<u64, Piece> {
-        self.pieces.remove(&label).unwrap_or_default()
+    pub(super) fn pieces(&self, label: Digest) -> BTreeMap<u64, Piece> {
+        self.pieces.get(&label).cloned().unwrap_or_default()
     }
 
     /// The stripe of a piece that is used again, the first time that it is asked for.

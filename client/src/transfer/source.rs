@@ -54,6 +54,16 @@ impl Walker {
         })
     }
 
+    /// What the top is, until it has been yielded.
+    pub(super) fn kind(&self) -> Option<fs::FileType> {
+        self.top.as_ref().map(|top| top.metadata.file_type())
+    }
+
+    /// Leaves out what is in the folder that was yielded last.
+    pub(super) fn skip_folder(&mut self) {
+        self.found.pop();
+    }
+
     fn step(&mut self) -> Result<Option<Found>, FileError> {
         if let Some(top) = self.top.take() {
             return Ok(Some(top));

@@ -1,7 +1,8 @@
 //! Writing below one local folder and nowhere else.
 //!
 //! Every step is taken from an open folder, one name at a time, and never through a symlink. A file
-//! gets its name only when it is whole.
+//! gets its name only when it is whole, and takes another's only when it is on the disk too, so a
+//! power cut leaves the old file or the new.
 
 use std::{
     ffi::OsStr,
@@ -32,6 +33,12 @@ const FOLDER: OFlags = OFlags::RDONLY
     .union(OFlags::DIRECTORY)
     .union(OFlags::CLOEXEC);
 
+/// Files that replace others are synced together, this many and this much at most. A file system
+/// then needs one journal commit for many.
+const BATCH_FILES: usize = 128;
+const BATCH_BYTES: u64 = 64 << 20;
+const SYNC_THREADS: usize = 16;
+
 pub(super) struct Target {
     top: PathBuf,
     root: Arc<OwnedFd>,
@@ -39,6 +46,8 @@ pub(super) struct Target {
     last: (VaultPath, Arc<OwnedFd>),
     /// The permission bits that may be set.
     allowed: u32,
+    /// Whole files that wait to replace others, and their size.
+    waiting: (Vec<(Draft, VaultPath)>, u64),
 }
 
 /// A file under a passing name. It is removed unless it is kept.
@@ -54,6 +63,20 @@ impl Drop for Draft {
             let _ = fs::unlinkat(&self.folder, name, AtFlags::empty());
         }
     }
+}
+
+impl Draft {
+    fn rename(&mut self, to: &VaultPath) -> io::Result<()> {
+        let name = self.name.as_deref().unwrap_or_default();
+        fs::renameat(&self.folder, name, &self.folder, to.name())?;
+        self.name = None;
+        Ok(())
+    }
+}
+
+/// Whether `folder` may have an entry with the last name of `path`.
+fn is_taken(folder: &OwnedFd, path: &VaultPath) -> bool {
+    fs::statat(folder, path.name(), AtFlags::SYMLINK_NOFOLLOW).err() != Some(Errno::NOENT)
 }
 
 fn passing_name() -> String {
@@ -83,6 +106,7 @@ impl Target {
             last: (VaultPath::default(), root.clone()),
             root,
             allowed,
+            waiting: Default::default(),
         })
     }
 
@@ -135,17 +159,46 @@ impl Target {
         })
     }
 
+    /// Gives `draft` its name, or if that is taken, leaves it for [`Target::replace_waiting`].
     pub(super) fn keep(
-        &self,
+        &mut self,
         mut draft: Draft,
         path: &VaultPath,
         attributes: Attributes,
+        size: u64,
     ) -> Result<()> {
         self.stamp(&draft.file, attributes).at(&self.local(path))?;
-        let name = draft.name.as_deref().unwrap_or_default();
-        fs::renameat(&draft.folder, name, &draft.folder, path.name()).at(&self.local(path))?;
-        draft.name = None;
+        if !is_taken(&draft.folder, path) {
+            return draft.rename(path).at(&self.local(path));
+        }
+        self.waiting.0.push((draft, path.clone()));
+        self.waiting.1 += size;
         Ok(())
+    }
+
+    pub(super) fn is_batch_full(&self) -> bool {
+        self.waiting.0.len() >= BATCH_FILES || self.waiting.1 >= BATCH_BYTES
+    }
+
+    /// Syncs the files that wait, and then renames them. Returns what went wrong with any.
+    pub(super) fn replace_waiting(&mut self) -> Vec<FileError> {
+        let (mut waiting, _) = std::mem::take(&mut self.waiting);
+        let replace = |share: &mut [(Draft, VaultPath)]| {
+            let synced: Vec<_> = share.iter().map(|(d, _)| d.file.sync_all()).collect();
+            let outcomes = share.iter_mut().zip(synced).map(|((draft, path), synced)| {
+                let renamed = synced.and_then(|()| draft.rename(path));
+                renamed.at(&self.local(path))
+            });
+            outcomes.filter_map(Result::err).collect::<Vec<_>>()
+        };
+        let each = waiting.len().div_ceil(SYNC_THREADS).max(1);
+        std::thread::scope(|scope| {
+            let shares = waiting.chunks_mut(each);
+            let threads: Vec<_> = shares.map(|s| scope.spawn(|| replace(s))).collect();
+            let joined = threads.into_iter().map(|thread| thread.join());
+            let errors = joined.map(|j| j.unwrap_or_else(|why| std::panic::resume_unwind(why)));
+            errors.flatten().collect()
+        })
     }
 
     pub(super) fn symlink(
@@ -163,6 +216,11 @@ impl Target {
                     &times(attributes),
                     AtFlags::SYMLINK_NOFOLLOW,
                 )
+            })
+            // A symlink cannot be opened, and reaches the disk with its folder.
+            .and_then(|()| match is_taken(&folder, path) {
+                true => fs::fsync(&folder),
+                false => Ok(()),
             })
             .and_then(|()| fs::renameat(&folder, &name, &folder, path.name()));
         if made.is_err() {
@@ -222,7 +280,8 @@ mod tests {
         );
         let mut draft = target.draft(&path("file")).unwrap();
         draft.file.write_all(b"new").unwrap();
-        target.keep(draft, &path("file"), now).unwrap();
+        target.keep(draft, &path("file"), now, 3).unwrap();
+        assert!(target.replace_waiting().is_empty());
 
         assert_eq!(std::fs::read(&victim).unwrap(), b"kept");
         assert_eq!(std::fs::read_dir(outside.path()).unwrap().count(), 1);

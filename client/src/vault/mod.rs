@@ -1,6 +1,7 @@
 //! One vault, as far as its nodes are concerned: its log, its stripes and its health.
 
 mod append;
+mod capacity;
 mod confirm;
 mod deletion;
 mod history;
@@ -10,6 +11,7 @@ mod lookout;
 mod orders;
 mod outlook;
 mod patience;
+mod probe;
 mod read;
 mod room;
 mod seen;
@@ -39,7 +41,12 @@ use shardkeep_protocol::{
 };
 
 use self::patience::Laggards;
-pub(crate) use self::{history::Commits, orders::Unconfirmed, succession::Hold};
+pub(crate) use self::{
+    history::Commits,
+    orders::Unconfirmed,
+    probe::{Needs, PROBED_STRIPES},
+    succession::Hold,
+};
 pub use self::{
     outlook::Outlook,
     status::{NodeState, NodeStatus, SlotNumber, Status},

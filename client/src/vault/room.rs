@@ -53,7 +53,7 @@ fn half_if_plenty(bytes: u64) -> u64 {
     if bytes >= PLENTY { bytes / 2 } else { 0 }
 }
 
-fn slots_where(group: &Group, wanted: impl Fn(NodeId) -> bool) -> Vec<u8> {
+pub(super) fn slots_where(group: &Group, wanted: impl Fn(NodeId) -> bool) -> Vec<u8> {
     let slots = (0..=u8::MAX).zip(&group.slots);
     let slots = slots.filter(|(_, slot)| wanted(slot.holder.node));
     slots.map(|(number, _)| number).collect()
@@ -99,6 +99,13 @@ impl Vault {
     pub(crate) async fn can_store(&self) -> bool {
         let size = grow::footprint(self.code(), self.code().capacity() as u32);
         self.reserve(size).await.is_ok()
+    }
+
+    /// What this writer may still send to each holder, and within the quota, before it asks again.
+    pub(super) async fn allowances(&self, placement: &Placement) -> (HashMap<NodeId, u64>, u64) {
+        let mut ledger = self.0.rooms.ledger.lock().await;
+        self.open_accounts(&mut ledger, placement);
+        (ledger.nodes.clone(), ledger.quota.unwrap_or(0))
     }
 
     /// Sets `size` bytes aside in each slot of some group.
@@ -226,7 +233,7 @@ impl Vault {
         }
     }
 
-    async fn ask_room(&self, placement: &Placement) -> HashMap<NodeId, Room> {
+    pub(super) async fn ask_room(&self, placement: &Placement) -> HashMap<NodeId, Room> {
         let ask = |node| async move {
             let asked = self.session().ask(node, placement, VaultOp::Room);
             match tokio::time::timeout(DEADLINE, asked)

@@ -95,6 +95,47 @@ fn vault_outgrows_any_group_fills_the_swarm_without_loss_and_spreads_to_new_node
 }
 
 #[test]
+fn upload_that_cannot_fit_fails_before_it_takes_any_room() {
+    // One group of 2+1 holds 16 MiB, and the swarm two such groups.
+    let net = net_with_capacity(6, 8);
+    let (alice, nodes) = (net.alice_with_vault(2, 1), net.testnet.nodes().unwrap());
+    let taken = || nodes.iter().map(stored).sum::<usize>();
+    fs::create_dir(net.path("folder")).unwrap();
+    let add = |seed: u64, size| {
+        fs::write(net.path(&format!("folder/{seed}")), noise(seed, size)).unwrap();
+    };
+    (0..40).for_each(|seed| add(seed, MIB));
+    fs::write(net.path("large"), noise(1, 34 * MIB)).unwrap();
+    for (verb, source) in [("put", "folder"), ("put", "large"), ("append", "large")] {
+        let refusal = alice.fails(&[verb, source, "v:target"]);
+        let says = ["no room left", "cannot grow", "--abandoned-after 0s"];
+        assert!(says.iter().all(|text| refusal.contains(text)), "{refusal}");
+        assert_eq!(taken(), 0);
+    }
+
+    // Neither what is excluded nor what the vault has already counts, and the second group does.
+    alice.ok(&["put", "folder", "v:folder", "--exclude", "[23]?"]);
+    add(7, 3 * MIB);
+    let again = alice.json(&["put", "folder", "v:folder", "--exclude", "[23]?"]);
+    assert!(again["sent"].as_u64() <= Some(3 << 20), "{again}");
+
+    let before = taken();
+    net.operate(&["user", "quota", &alice.id(), "40MiB"]);
+    wait_until("the TTP has counted", || {
+        alice.status("v")["quota"]["used"].as_u64() > Some(32 << 20)
+    });
+    fs::write(net.path("large"), noise(1, 6 * MIB)).unwrap();
+    wait_until("the holders know of the quota", || {
+        let vault = async { alice.client().await.open("v").await.unwrap() };
+        let room = block_on(async { vault.await.check_room(6 << 20).await });
+        matches!(room, Err(shardkeep::Error::Quota(_)))
+    });
+    let refusal = alice.fails(&["put", "large", "v:"]);
+    assert!(refusal.contains("quota of 40.0 MiB"), "{refusal}");
+    assert_eq!(taken(), before);
+}
+
+#[test]
 fn large_vault_takes_on_new_nodes_before_it_is_full_and_rebalancing_ends() {
     let net = net_with_capacity(3, 32);
     let (alice, data) = (net.alice_with_vault(2, 1), noise(1, 10 * MIB));

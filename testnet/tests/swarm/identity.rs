@@ -51,6 +51,18 @@ fn phrase_and_network_file_get_everything_back() {
             .contains("a key is here already")
     );
     assert_eq!(laptop.id(), alice.id());
+
+    let key = fs::read_to_string(alice.home.join("user.key")).unwrap();
+    let from_windows = key.replace('\n', "\r\n");
+    let wide = from_windows.encode_utf16().flat_map(u16::to_le_bytes);
+    for (name, saved) in [("plain", key.into_bytes()), ("wide", wide.collect())] {
+        net.user(name).pipe(&recover, &saved);
+        assert_eq!(net.user(name).id(), alice.id());
+    }
+    let (mistaken, other_key) = (net.user("mistaken"), net.path("net/operator.key"));
+    let refusal = mistaken.run(&recover, &fs::read(other_key).unwrap()).stderr;
+    assert!(String::from_utf8_lossy(&refusal).contains("operator key, not a user's"));
+    assert!(!mistaken.home.join("user.key").exists());
 }
 
 #[test]

@@ -33,11 +33,11 @@ pub fn versions(user: &User, location: &str) -> Vec<Value> {
         .clone()
 }
 
-fn id(version: &Value) -> &str {
+pub fn id(version: &Value) -> &str {
     version["id"].as_str().unwrap()
 }
 
-fn write(net: &Net, names: &[&str]) {
+pub fn write(net: &Net, names: &[&str]) {
     for name in names {
         let file = net.path(name);
         fs::create_dir_all(file.parent().unwrap()).unwrap();
@@ -45,7 +45,7 @@ fn write(net: &Net, names: &[&str]) {
     }
 }
 
-fn tree(user: &User, location: &str) -> String {
+pub fn tree(user: &User, location: &str) -> String {
     let listing = user.ok(&["ls", "-R", location]);
     let mut names: Vec<_> = listing.lines().collect();
     names.sort();
