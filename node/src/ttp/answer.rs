@@ -1,23 +1,31 @@
 //! The requests that a TTP answers, and who may make each.
 
-use std::{collections::BTreeSet, sync::Arc};
+use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
+use futures::future::join_all;
 use shardkeep_protocol::{
     directory::News,
     id::{NodeId, PeerKey, UserId, VaultId},
+    log::{Ending, Record},
     membership::Advert,
     placement::{Descriptor, FOUNDING, Placement},
     policy::{Policy, Roster},
     signed::Signed,
     time::Timestamp,
-    wire::{Denial, MemberReport, MemberState, Order, Pulse, TtpOp, TtpReply},
+    wire::{
+        Denial, MemberReport, MemberState, Order, Pulse, TtpOp, TtpReply,
+        added::{AddedOp, names::NamesOp},
+    },
 };
+use tokio::time::timeout;
 
 use super::{Ttp, enrolment::Ruling, estate::Change, state::Command};
 use crate::{node::Node, serve::Signer};
 
 /// The most nodes that a client plans over. They fit in one message.
 const MAX_MARKET: usize = 8192;
+/// How long the other TTPs have to say which commands they know.
+const ROLL_CALL: Duration = Duration::from_secs(3);
 
 pub async fn answer(
     node: &Arc<Node>,
@@ -63,7 +71,7 @@ pub async fn answer(
         (Signer::User(owner), TtpOp::Invite { vault, user })
             if ttp.placement(vault)?.vault.owner == owner =>
         {
-            ttp.decide(node, Command::Invite { user, vault }).await?;
+            ttp.invite(node, user, vault).await?;
             Ok(TtpReply::News(vec![]))
         }
         (Signer::User(owner), TtpOp::Withdraw { vault, user })
@@ -83,7 +91,7 @@ pub async fn answer(
         (Signer::User(owner), TtpOp::Close { vault, order })
             if ttp.placement(vault)?.vault.owner == owner =>
         {
-            ttp.decide(node, Command::Close { vault, order }).await?;
+            ttp.close(node, vault, order).await?;
             Ok(TtpReply::News(
                 node.session.directory().briefing(owner, &[]),
             ))
@@ -96,6 +104,22 @@ pub async fn answer(
         }
         _ => Err(Denial::Forbidden),
     }
+}
+
+/// Whether every other TTP can replay [`Command::InviteExtra`]. One that cannot would stop at it.
+async fn all_know_extra_invitations(node: &Node) -> bool {
+    let (caller, ttps) = {
+        let directory = node.session.directory();
+        let keys = directory.network().charter.ttps.iter();
+        let ttps = Vec::from_iter(keys.map(|key| directory.ttp(*key).cloned()));
+        (&node.session.caller, ttps)
+    };
+    let answers = ttps.into_iter().map(|ttp| async move {
+        let Some(ttp) = ttp else { return false };
+        let ask = caller.call_added(&ttp, AddedOp::Names(NamesOp::KnowsExtraInvitations));
+        ttp.key == caller.endpoint.peer() || matches!(timeout(ROLL_CALL, ask).await, Ok(Ok(_)))
+    });
+    !join_all(answers).await.contains(&false)
 }
 
 fn is_operator(node: &Node, user: UserId) -> bool {
@@ -145,6 +169,47 @@ impl Ttp {
             .get(&vault)
             .cloned()
             .ok_or(Denial::Rejected("there is no such vault".into()))
+    }
+
+    /// Anybody can use up the invitations that [`Command::Invite`] allows a user.
+    async fn invite(&self, node: &Node, user: UserId, vault: VaultId) -> Result<(), Denial> {
+        let (plain, extra) = (
+            Command::Invite { user, vault },
+            Command::InviteExtra { user, vault },
+        );
+        let Err(why) = self.state.read().check(&plain) else {
+            return self.decide(node, plain).await;
+        };
+        self.state.read().check(&extra).map_err(Denial::Rejected)?;
+        if !all_know_extra_invitations(node).await {
+            return Err(Denial::Rejected(format!(
+                "{why} while a TTP is down or not upgraded"
+            )));
+        }
+        self.decide(node, extra).await
+    }
+
+    /// An order to discard a twin comes too late once that has taken over: it is the vault now.
+    async fn close(
+        &self,
+        node: &Node,
+        vault: VaultId,
+        order: Signed<Record>,
+    ) -> Result<(), Denial> {
+        let descriptor = &self.placement(vault)?.vault;
+        let closing = order
+            .clone()
+            .check(descriptor)
+            .ok()
+            .and_then(|order| order.closing());
+        if closing.is_some_and(|closing| closing.ending == Ending::Discarded)
+            && self.state.read().names.is_named(descriptor)
+        {
+            return Err(Denial::Rejected(
+                "that copy has taken over meanwhile".into(),
+            ));
+        }
+        self.decide(node, Command::Close { vault, order }).await
     }
 
     fn heartbeat(

@@ -34,6 +34,10 @@ impl Names {
         self.named.get(&vault.owner)?.get(&vault.name_tag).copied()
     }
 
+    pub(super) fn is_named(&self, vault: &Descriptor) -> bool {
+        self.holder(vault) == Some(vault.id())
+    }
+
     fn check_free(&self, vault: &Descriptor) -> Result<(), String> {
         if self.holder(vault).is_some() {
             return Err(TAKEN.into());
@@ -89,7 +93,7 @@ impl Names {
     pub(super) fn close(&mut self, vault: &Descriptor, order: Signed<Record>) {
         self.unpair(vault);
         self.closed.insert(vault.id(), order);
-        if self.holder(vault) == Some(vault.id()) {
+        if self.is_named(vault) {
             let named = self.named.entry(vault.owner).or_default();
             named.remove(&vault.name_tag);
         }

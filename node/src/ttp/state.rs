@@ -69,6 +69,11 @@ pub enum Command {
         vault: VaultId,
         order: RecordId,
     },
+    /// An invitation that the user's other ones cannot stop. The owner's limit on vaults bounds these.
+    InviteExtra {
+        user: UserId,
+        vault: VaultId,
+    },
 }
 
 #[derive(Default)]
@@ -137,20 +142,26 @@ impl State {
                 Some(vaults) if vaults.len() >= MAX_VAULTS_OF_USER => Err(format!(
                     "{MAX_VAULTS_OF_USER} vaults are shared with that user, which is the limit"
                 )),
-                _ if self
-                    .invitations
-                    .values()
-                    .filter(|vaults| vaults.contains(vault))
-                    .count()
-                    >= MAX_INVITATIONS_TO_VAULT =>
-                {
-                    Err(format!(
-                        "the vault has been shared with {MAX_INVITATIONS_TO_VAULT} users, which is the limit"
-                    ))
+                _ => self.check_audience(vault),
+            },
+            Command::InviteExtra { user, vault } => match self.invitations.get(user) {
+                Some(vaults) if vaults.contains(vault) => {
+                    Ok(self.withdrawn.contains(&(*user, *vault)))
                 }
-                _ => Ok(true),
+                _ => self.descriptor(vault).and(self.check_audience(vault)),
             },
         }
+    }
+
+    /// Whether `vault` may be shared with one more user.
+    fn check_audience(&self, vault: &VaultId) -> Result<bool, String> {
+        let invited = self.invitations.values().filter(|of| of.contains(vault));
+        if invited.count() >= MAX_INVITATIONS_TO_VAULT {
+            return Err(format!(
+                "the vault has been shared with {MAX_INVITATIONS_TO_VAULT} users, which is the limit"
+            ));
+        }
+        Ok(true)
     }
 
     fn descriptor(&self, vault: &VaultId) -> Result<&Descriptor, String> {
@@ -225,7 +236,7 @@ impl State {
                 self.withdrawn.insert((user, vault));
                 return None;
             }
-            Command::Invite { user, vault } => {
+            Command::Invite { user, vault } | Command::InviteExtra { user, vault } => {
                 self.withdrawn.remove(&(user, vault));
                 self.invitations.entry(user).or_default().insert(vault);
                 FactBody::Invitation { user, vault }

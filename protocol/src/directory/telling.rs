@@ -1,6 +1,6 @@
 //! What a directory tells others, in portions that fit a message.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::{Directory, News};
 use crate::{
@@ -57,9 +57,10 @@ impl Directory {
             self.placement(**vault)
                 .is_some_and(|p| p.vault.owner == user)
         });
+        let shared = self.owners_in_turn(shared);
         let (mut told, mut size) = (BTreeSet::new(), 0);
         // Anyone can invite a user, so those vaults come last and cannot crowd the others out.
-        for &vault in others.iter().chain(own).chain(buried).chain(shared) {
+        for &vault in others.iter().chain(own).chain(buried).chain(&shared) {
             if size > RECORD_PAGE || !told.insert(vault) {
                 continue;
             }
@@ -87,6 +88,25 @@ impl Directory {
         );
         news.extend(nodes.into_iter().flat_map(|node| self.news_of_node(node)));
         news
+    }
+
+    /// `vaults` with one of each owner before a second of any, and small placements before large
+    /// ones, so that no owner can crowd out another's.
+    fn owners_in_turn(&self, vaults: Vec<&VaultId>) -> Vec<VaultId> {
+        let (mut turns, mut ranked) = (BTreeMap::<UserId, usize>::new(), Vec::new());
+        for vault in vaults {
+            if let Some(placement) = self.placement(*vault) {
+                let turn = turns.entry(placement.vault.owner).or_default();
+                *turn += 1;
+                ranked.push((
+                    *turn,
+                    placement.groups.len() * placement.code().width(),
+                    *vault,
+                ));
+            }
+        }
+        ranked.sort();
+        ranked.into_iter().map(|(.., vault)| vault).collect()
     }
 
     /// One page of the adverts of nodes after `after`, and the last node in it.

@@ -1,4 +1,4 @@
-//! Answering requests about names.
+//! Answering requests about names and invitations.
 
 use shardkeep_protocol::wire::{
     Denial,
@@ -7,6 +7,9 @@ use shardkeep_protocol::wire::{
 
 use crate::serve::{Server, Signer};
 
-pub(super) async fn answer(_: &Server, _: Signer, _: NamesOp) -> Result<NamesReply, Denial> {
-    Err(super::unknown())
+pub(super) async fn answer(_: &Server, _: Signer, op: NamesOp) -> Result<NamesReply, Denial> {
+    match op {
+        NamesOp::KnowsExtraInvitations => Ok(NamesReply::Yes),
+        _ => Err(super::unknown()),
+    }
 }
