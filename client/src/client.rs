@@ -1,8 +1,7 @@
-//! One user's connection to one network, and their vaults by name.
+//! One user's connection to one network, and the vaults that they own.
 
 use std::{sync::Arc, time::Duration};
 
-use futures::future::join_all;
 use shardkeep_protocol::{
     directory::News,
     id::{Digest, Nonce, VaultId},
@@ -125,6 +124,13 @@ impl Link {
     }
 }
 
+pub(crate) fn is_valid_name(name: &str) -> bool {
+    (1..=MAX_NAME).contains(&name.len())
+        && text::escape(name.as_bytes()) == name
+        && !name.contains([':', '/'])
+        && name.trim() == name
+}
+
 fn name_tag(keys: &UserKeys, name: &str) -> Digest {
     let tag = keys.seed.derive("shardkeep 1 name tag", name.as_bytes());
     Digest::from_bytes(*tag.expose())
@@ -177,7 +183,9 @@ impl Client {
         code: Code,
         policy: Option<Policy>,
     ) -> Result<Vault> {
-        self.create(self.describe(name, code)?, policy).await
+        let vault = self.create(self.describe(name, code)?, policy).await?;
+        self.bind_own(name);
+        Ok(vault)
     }
 
     pub(crate) async fn create(
@@ -199,10 +207,7 @@ impl Client {
 
     /// A new vault's descriptor. Only this user can read the name in it.
     pub(crate) fn describe(&self, name: &str, code: Code) -> Result<Descriptor> {
-        let plain = text::escape(name.as_bytes()) == name
-            && !name.contains([':', '/'])
-            && name.trim() == name;
-        if !plain || !(1..=MAX_NAME).contains(&name.len()) {
+        if !is_valid_name(name) {
             return Err(Error::invalid(format!(
                 "a vault's name has 1 to {MAX_NAME} bytes, with no `:`, `/`, `\\`, control character or outer space"
             )));
@@ -233,12 +238,14 @@ impl Client {
     }
 
     /// The copies that go by their names.
-    fn placements(&self) -> Vec<Arc<Placement>> {
+    pub(crate) fn placements(&self) -> Vec<Arc<Placement>> {
         let mut named = self.all_placements();
         named.retain(|placement| self.session().directory().is_named(&placement.vault));
         // The TTP names a successor first, and closes the copy before it next.
-        let replaced: Vec<_> = named.iter().filter_map(|p| p.vault.twin_of).collect();
-        named.retain(|placement| !replaced.contains(&placement.id()));
+        let replaced: Vec<_> = (named.iter())
+            .filter_map(|p| Some((p.vault.owner, p.vault.twin_of?)))
+            .collect();
+        named.retain(|p| !replaced.contains(&(p.vault.owner, p.id())));
         named
     }
 
@@ -255,50 +262,5 @@ impl Client {
             .vaults_of(self.keys().id())
             .filter_map(|vault| directory.placement(vault))
             .collect()
-    }
-
-    /// The user's own vaults and those shared with them, by name.
-    pub async fn vaults(&self) -> Vec<Vault> {
-        let vaults = self.placements().into_iter().map(async |placement| {
-            let vault = Vault::new(self.clone(), placement);
-            let refused =
-                !vault.is_own() && matches!(vault.read_log().await, Err(Error::NoAccess(_)));
-            (!refused && vault.view().access.allows_anything(self.keys().id())).then_some(vault)
-        });
-        let mut vaults: Vec<_> = join_all(vaults).await.into_iter().flatten().collect();
-        vaults.sort_by_key(|vault| (!vault.is_own(), vault.name()));
-        vaults
-    }
-
-    /// The vault with this name, or whose id starts with it. The user's own come first.
-    pub async fn open(&self, name: &str) -> Result<Vault> {
-        if let Some(vault) = self.find(name).await? {
-            return Ok(vault);
-        }
-        self.link().refresh(&[]).await;
-        self.find(name)
-            .await?
-            .ok_or_else(|| Error::NoVault(name.to_owned()))
-    }
-
-    async fn find(&self, name: &str) -> Result<Option<Vault>> {
-        let own = self
-            .placements()
-            .into_iter()
-            .find(|p| self.own_name(&p.vault).as_deref() == Some(name));
-        if let Some(placement) = own {
-            return Ok(Some(Vault::new(self.clone(), placement)));
-        }
-        let mut found = self.vaults().await;
-        found.retain(|vault| vault.goes_by(name));
-        if found.len() > 1 {
-            let ids: Vec<_> = found.iter().map(|vault| vault.id().short()).collect();
-            let name = text::line(name);
-            return Err(Error::invalid(format!(
-                "several vaults are named `{name}`; use an id: {}",
-                ids.join(", ")
-            )));
-        }
-        Ok(found.pop())
     }
 }

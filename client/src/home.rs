@@ -16,7 +16,7 @@ use shardkeep_protocol::{
     user::UserKeys,
 };
 
-use crate::{Error, Result};
+use crate::{Error, Result, sharing::Names};
 
 const KEY_FILE: &str = "user.key";
 
@@ -83,6 +83,12 @@ impl Home {
         Ok(keys)
     }
 
+    /// Notes that the key was used elsewhere before. What the names of shared vaults meant there
+    /// is not known here, so the user is asked wherever one may have changed hands.
+    pub fn note_recovery(&self) -> Result<()> {
+        Names::update(self, |names| names.recovered = true)
+    }
+
     pub fn keys(&self) -> Result<UserKeys> {
         match file::read_secret(&self.key_file()) {
             Err(error) if error.is_missing() => Err(FileError::invalid(
@@ -132,6 +138,21 @@ impl Home {
         };
         attempt();
     }
+}
+
+/// Locks `folder`. A command that was suspended while it held the lock must not stop this one for ever.
+pub(crate) fn lock(folder: &Path) -> std::io::Result<File> {
+    let file = File::open(folder)?;
+    for _ in 0..6000 {
+        match file.try_lock() {
+            Ok(()) => return Ok(file),
+            Err(fs::TryLockError::Error(error)) => return Err(error),
+            Err(_) => std::thread::sleep(LOCK_STEP),
+        }
+    }
+    Err(std::io::Error::other(
+        "another command has had it locked for 30 s",
+    ))
 }
 
 const LOCK_STEP: std::time::Duration = std::time::Duration::from_millis(5);

@@ -2,10 +2,7 @@
 //!
 //! It lies with the user's key and not in the cache, because it records which tokens are spent.
 
-use std::{
-    collections::BTreeSet,
-    fs::{self, File},
-};
+use std::{collections::BTreeSet, fs};
 
 use serde::{Deserialize, Serialize};
 use shardkeep_protocol::{
@@ -17,7 +14,7 @@ use shardkeep_protocol::{
 };
 use zeroize::Zeroizing;
 
-use crate::{Result, Vault};
+use crate::{Result, Vault, home};
 
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct Book {
@@ -35,7 +32,7 @@ impl Book {
         let path = folder.join(id.to_string());
         tokio::task::block_in_place(|| {
             file::create_private_folder(&folder)?;
-            let _lock = lock(&folder).at(&folder)?;
+            let _lock = home::lock(&folder).at(&folder)?;
             let mut book = match fs::read(&path).at(&path) {
                 Err(error) if error.is_missing() => Self::default(),
                 stored => {
@@ -78,19 +75,4 @@ impl Book {
         let best = batches.max_by_key(|batch| batch.covered(is_live).len())?;
         best.spend(code, is_live)
     }
-}
-
-/// A command that was suspended while it held the lock must not stop this one for ever.
-fn lock(folder: &std::path::Path) -> std::io::Result<File> {
-    let file = File::open(folder)?;
-    for _ in 0..3000 {
-        match file.try_lock() {
-            Ok(()) => return Ok(file),
-            Err(fs::TryLockError::Error(error)) => return Err(error),
-            Err(_) => std::thread::sleep(std::time::Duration::from_millis(10)),
-        }
-    }
-    Err(std::io::Error::other(
-        "another command has had it locked for 30 s",
-    ))
 }

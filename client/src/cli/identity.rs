@@ -57,6 +57,7 @@ pub fn run(command: Command, json: bool) -> Result<()> {
             )?;
             let (id, phrase) = (keys.public().to_string(), phrase::spell(&keys.seed));
             if recover {
+                home.note_recovery()?;
                 return output::either(
                     json,
                     &json!({ "id": id }),

@@ -3,6 +3,8 @@
 
 mod contacts;
 mod file;
+mod lookup;
+mod names;
 mod revoke;
 
 use std::collections::BTreeSet;
@@ -18,6 +20,7 @@ use shardkeep_protocol::{
 };
 use zeroize::Zeroizing;
 
+pub(crate) use self::names::Names;
 pub use self::{contacts::Contacts, revoke::Revocation};
 use crate::{
     Error, Result, Vault,
