@@ -100,6 +100,9 @@ impl Vault {
         let twin = match self.twin().filter(|twin| twin.code() == code) {
             Some(twin) => twin,
             None => {
+                if self.twin().is_some() {
+                    self.prove_readable().await?;
+                }
                 self.discard_twin().await?;
                 self.create_twin(code, Some(policy)).await?
             }

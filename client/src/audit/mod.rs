@@ -1,7 +1,9 @@
 //! Auditing vaults, one's own or other owners'. It needs no key of theirs.
 
 mod book;
+mod inventory;
 mod outlines;
+mod spot_check;
 mod tokens;
 
 use std::{collections::BTreeSet, time::Duration};
@@ -24,7 +26,10 @@ use shardkeep_protocol::{
 use tokio::time::{Instant, timeout, timeout_at};
 
 use self::book::Book;
-pub use self::tokens::Handover;
+pub use self::{
+    spot_check::{Condition, SpotCheck},
+    tokens::Handover,
+};
 use crate::{Client, Error, Result, Vault};
 
 const INCOMPLETE: &str =

@@ -10,9 +10,14 @@ use std::{
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
-use shardkeep_protocol::{id::RecordId, time::Timestamp};
+use shardkeep_protocol::{
+    id::RecordId, limits::MAX_PARENTS, log::next_generation, time::Timestamp,
+};
 
-use super::{Catalogue, Transaction, VaultPath, Version, current_key, replaced_key, tree::Tree};
+use super::{
+    Catalogue, Transaction, VaultPath, Version, commit::Draft, current_key, replaced_key,
+    tree::Tree,
+};
 use crate::{Error, Result, Vault, content::Copier, vault::View};
 
 /// With more commits to look at, comparing the two catalogues is quicker.
@@ -28,6 +33,9 @@ const MAX_BYTES: u64 = 256 << 20;
 pub(crate) struct Mark {
     pub heads: Vec<RecordId>,
     pub time: Timestamp,
+    /// The primary's generation when the twin last gave back the space of forgotten versions.
+    #[serde(default)]
+    pub compacted: u64,
 }
 
 struct Mirror<'a> {
@@ -97,9 +105,65 @@ impl Vault {
             None => mirror.compare_all().await?,
         }
         mirror.copy_batch().await?;
-        mirror.mark = Some(Mark { heads, time });
+        let compacted = mirror.mark.as_ref().map_or(0, |mark| mark.compacted);
+        mirror.mark = Some(Mark {
+            heads,
+            time,
+            compacted,
+        });
         mirror.save().await?;
         Ok(mirror.copier.bytes)
+    }
+
+    async fn is_due_for_compaction(&self, generation: u64) -> Result<bool> {
+        let mark = self.mark(&*self.read_log().await?)?;
+        Ok(mark.is_some_and(|mark| mark.compacted < generation))
+    }
+
+    /// Announces a compaction that is due, unless that has been done, and returns whether it did.
+    /// Nodes then lend this twin room for its catalogue, as they do for a prune.
+    pub(crate) async fn announce_compaction(&self, generation: u64) -> Result<bool> {
+        let (is_due, view) = (self.is_due_for_compaction(generation).await?, self.view());
+        let mut since = view.frontier.tail.iter().filter_map(|r| r.commit());
+        if !is_due || view.access.is_open() || since.any(|commit| commit.opens_generation()) {
+            return Ok(false);
+        }
+        let height = next_generation(view.height());
+        let notice = self.commit_at(&view, parents(&view), height, Draft::default());
+        notice.await.map(|_| true)
+    }
+
+    /// Releases the stripes that this twin no longer needs, if it has not since its primary reached
+    /// `generation`. Only a prune or a rollback makes a primary forget, and each opens a generation.
+    pub(crate) async fn compact_to(&self, generation: u64) -> Result<()> {
+        if !self.is_due_for_compaction(generation).await? {
+            return Ok(());
+        }
+        self.compact_twin().await?;
+        let view = self.read_log().await?;
+        let (false, Some(checkpoint)) = (view.access.is_open(), &view.frontier.checkpoint) else {
+            return Err(Error::Sealed);
+        };
+        let (last, mut draft) = (self.open_change(checkpoint)?, Draft::default());
+        draft.change.root = last.root;
+        draft.change.copied = last.copied.map(|mark| Mark {
+            compacted: generation,
+            ..mark
+        });
+        self.commit_on(&view, draft).await.map(drop)
+    }
+
+    /// Commits nothing to this twin, which has just been opened, but lifts its log so that the last
+    /// checkpoint outranks any that can still surface: that of a copy, a step above what was read,
+    /// or that of a compaction, two generations above its notice.
+    pub(crate) async fn outrank_late_checkpoints(&self) -> Result<()> {
+        let view = self.view();
+        let height = match view.generation() {
+            0 => view.height() + 1,
+            _ => next_generation(view.height()),
+        };
+        let commit = self.commit_at(&view, parents(&view), height, Draft::default());
+        commit.await.map(drop)
     }
 
     /// The paths that changed between two states, if the log can tell. They stay in the order of
@@ -124,6 +188,10 @@ impl Vault {
         }
         Some(paths)
     }
+}
+
+fn parents(view: &View) -> Vec<RecordId> {
+    view.heads().into_iter().rev().take(MAX_PARENTS).collect()
 }
 
 impl Mirror<'_> {
@@ -226,11 +294,18 @@ impl Mirror<'_> {
         let mut draft = self.change.conclude().await?;
         (draft.change.root, draft.change.copied) = (Some(root), self.mark.clone());
         let latest = twin.view();
-        let parents = match (base.access.is_open(), latest.access.is_open()) {
-            (true, _) => base,
-            (false, false) => &latest,
+        let (on, height) = match (base.access.is_open(), latest.access.is_open()) {
+            (true, _) if base.generation() > 0 => {
+                (base, next_generation(next_generation(base.height())))
+            }
+            (true, _) => (base, base.height() + 1),
             (false, true) => return Err(Error::Sealed),
+            // A compaction has begun, and may release stripes that this tree still uses.
+            _ if latest.generation() != base.generation() => return Err(Error::Erased),
+            _ => (&latest, latest.height() + 1),
         };
-        twin.commit_on(parents, draft).await.map(drop)
+        twin.commit_at(on, parents(on), height, draft)
+            .await
+            .map(drop)
     }
 }

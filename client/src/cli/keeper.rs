@@ -12,11 +12,13 @@ use shardkeep_protocol::text;
 use super::{connect, output};
 
 #[derive(Args)]
-#[command(after_help = "It also finishes a revocation that was cut short.
+#[command(
+    after_help = "It also audits each standby, replaces one that has lost data, and finishes a revocation that was cut short.
 
 Examples:
   shardkeep keeper --backlog 1GiB --delay 1h
-  shardkeep keeper --once")]
+  shardkeep keeper --once"
+)]
 pub struct Command {
     /// Catch up now, and exit
     #[arg(long, conflicts_with_all = ["backlog", "delay", "idle"])]
@@ -48,7 +50,11 @@ pub async fn run(command: Command, json: bool) -> Result<()> {
     let mut keeper = Keeper::new(client, triggers);
     loop {
         let mut failures = 0;
-        for (name, outcome) in keeper.round().await {
+        let outcomes = keeper.round().await;
+        for (name, warning) in keeper.warnings() {
+            output::warn(format!("{}: {}", text::line(name), text::line(warning)));
+        }
+        for (name, outcome) in outcomes {
             match outcome {
                 Ok(kept) => report(&name, kept, json)?,
                 Err(error) => {

@@ -9,13 +9,7 @@ use serde_json::json;
 use shardkeep::{Vault, catalogue::LogEntry, vault::Status};
 use shardkeep_protocol::text;
 
-use super::{
-    connect,
-    location::Location,
-    output::{self, counted},
-    share::contacts,
-    with_vault,
-};
+use super::{connect, location::Location, output, share::contacts, with_vault};
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -40,7 +34,7 @@ pub enum Command {
         /// Give up a vault that is lost, and let its standby take over
         #[arg(long)]
         from_standby: bool,
-        /// Even if the standby was never complete
+        /// Even if the standby was never complete, or has lost data
         #[arg(long, requires = "from_standby")]
         force: bool,
         /// Do not ask
@@ -148,7 +142,7 @@ pub async fn run(command: Command, json: bool) -> Result<()> {
     }
 }
 
-fn confirm(yes: bool, question: String) -> Result<()> {
+pub(super) fn confirm(yes: bool, question: String) -> Result<()> {
     if !yes {
         eprint!("{question} [y/N] ");
         let mut answer = Vec::new();
@@ -211,24 +205,8 @@ async fn log(vault: &Vault, limit: usize, json: bool) -> Result<()> {
     )
 }
 
-/// The lines of `vault status` on the vault's other copies.
+/// The lines of `vault status` on the copies that the vault has replaced.
 pub fn show_copies(status: &Status) -> Result<()> {
-    if let Some(standby) = &status.standby {
-        let more = if standby.backlog_is_larger {
-            "over "
-        } else {
-            ""
-        };
-        let (commits, bytes) = (
-            counted(standby.backlog_commits, "commit"),
-            ByteSize(standby.backlog_bytes),
-        );
-        output::line(match standby.id {
-            None => "standby: not made yet; run `shardkeep keeper`".into(),
-            Some(id) if standby.backlog_commits == 0 => format!("standby {id:?}: current"),
-            Some(id) => format!("standby {id:?}: {more}{commits} ({bytes}) behind"),
-        })?;
-    }
     for old in &status.old_copies {
         output::line(format!(
             "old copy {old:?}: to be erased once its readers have finished"

@@ -52,7 +52,7 @@ Examples:
     },
     /// End all of a user's rights on a vault
     #[command(
-        after_help = "A vault with a standby always switches to it. If the command is cut short, run it again.
+        after_help = "A vault with a standby always switches to it, after an audit. If the command is cut short, run it again.
 Nothing takes back what the user has downloaded.
 
 Examples:

@@ -1,4 +1,6 @@
-//! `vault create`, `vault list` and `vault status`.
+//! `vault create`, `vault list`, `vault use` and `vault status`.
+
+mod standby;
 
 use anyhow::{Context, Result};
 use bytesize::ByteSize;
@@ -10,6 +12,7 @@ use shardkeep::{
 };
 use shardkeep_protocol::text;
 
+use self::standby::StandbyReport;
 use super::{
     connect,
     estimate::Assume,
@@ -52,6 +55,17 @@ What is not given stays as it is, but for the parity and the number of nodes.")]
     },
     /// List your vaults and those shared with you
     List,
+    /// Make the name of a shared vault mean that vault, in place of another owner's
+    #[command(
+        after_help = "A name stays with the owner whose vault it first meant on this machine.
+
+Example:
+  shardkeep vault use 5f0c9a7e"
+    )]
+    Use {
+        /// Its id, from `shardkeep vault list`
+        id: String,
+    },
     /// Show where a vault is, and how healthy
     #[command(after_help = "Example:\n  shardkeep vault status photos --json")]
     Status {
@@ -70,6 +84,8 @@ struct Report {
     status: Status,
     #[serde(flatten)]
     outlook: Outlook,
+    #[serde(skip)]
+    standby: Option<StandbyReport>,
 }
 
 pub async fn run(command: Command, json: bool) -> Result<()> {
@@ -97,6 +113,12 @@ pub async fn run(command: Command, json: bool) -> Result<()> {
         }
         Command::Lifecycle(command) => lifecycle::run(command, json).await,
         Command::List => list(&connect().await?.vaults().await, json),
+        Command::Use { id } => {
+            let vault = connect().await?.use_vault(&id).await?;
+            let (name, id) = (text::line(&vault.name()), vault.id());
+            let text = format!("`{name}` now means {id:?}, of {}", owner(&vault));
+            output::either(json, &describe(&vault), text)
+        }
         Command::Replan {
             vault,
             wants,
@@ -109,19 +131,28 @@ pub async fn run(command: Command, json: bool) -> Result<()> {
         }
         Command::Status { vault, assume } => {
             let report = with_vault(&vault.vault, async |vault| {
-                let status = vault.status().await?;
+                let mut status = vault.status().await?;
+                let standby = StandbyReport::of(vault, status.standby.take()).await;
+                status.standby = standby.as_ref().and_then(StandbyReport::if_readable);
                 let outlook = vault.outlook(
                     &status,
                     assume.assumptions(vault.session().timers().replace),
                     assume.backlog.map(|size| size.0),
                 );
-                Ok(Report { status, outlook })
+                status.standby = None;
+                Ok(Report {
+                    status,
+                    outlook,
+                    standby,
+                })
             })
             .await?;
             if json {
-                return output::json(&report);
+                let mut value = serde_json::to_value(&report)?;
+                value["standby"] = report.standby.as_ref().map(StandbyReport::json).into();
+                return output::json(&value);
             }
-            show(&report.status)?;
+            show(&report.status, report.standby.as_ref())?;
             replan::show(&report.outlook)
         }
     }
@@ -134,9 +165,16 @@ fn role(vault: &Vault) -> String {
     }
 }
 
+fn owner(vault: &Vault) -> String {
+    match vault.is_own() {
+        true => "you".into(),
+        false => vault.client().describe_user(vault.descriptor().owner),
+    }
+}
+
 fn describe(vault: &Vault) -> serde_json::Value {
     let code = vault.code();
-    json!({ "name": vault.name(), "id": vault.id(), "data": code.data(), "parity": code.parity(), "role": role(vault) })
+    json!({ "name": vault.name(), "id": vault.id(), "data": code.data(), "parity": code.parity(), "role": role(vault), "owner": vault.descriptor().owner })
 }
 
 fn list(vaults: &[Vault], json: bool) -> Result<()> {
@@ -149,12 +187,16 @@ fn list(vaults: &[Vault], json: bool) -> Result<()> {
             v.id().short(),
             v.code().to_string(),
             role(v),
+            owner(v),
         ]
     };
-    output::table(["NAME", "ID", "CODE", "ROLE"], vaults.iter().map(row))
+    output::table(
+        ["NAME", "ID", "CODE", "ROLE", "OWNER"],
+        vaults.iter().map(row),
+    )
 }
 
-fn show(status: &Status) -> Result<()> {
+fn show(status: &Status, standby: Option<&StandbyReport>) -> Result<()> {
     let Status {
         data,
         parity,
@@ -175,6 +217,7 @@ fn show(status: &Status) -> Result<()> {
         "{}: {health}; {margin}",
         text::escape(status.name.as_bytes())
     ))?;
+    standby.map(output::line).transpose()?;
     lifecycle::show_copies(status)?;
     output::line(format!(
         "{data}+{parity}, {}, placement epoch {epoch}\n",

@@ -153,7 +153,11 @@ impl Vault {
             unconfirmed.add(vault.shut_out(user, reencrypt).await?);
             vault.withdraw_invitation(user).await;
         }
-        vault.take_name().await?;
+        let copy = vault.id();
+        vault = vault.finish_switch().await?;
+        if vault.id() != copy {
+            unconfirmed.add(vault.shut_out(user, reencrypt).await?);
+        }
         let view = vault.view();
         match view.access.ever_read(user) && (reencrypt || view.access.standby().1) {
             true => vault.switch().await,

@@ -1,4 +1,4 @@
-//! Keeping standbys current. Writers write only the primary; the keeper copies later, many commits
+//! Keeping standbys current and whole. Writers write only the primary; the keeper copies later, many commits
 //! at a time. It remembers only when it saw what, so it can be stopped at any moment.
 
 use std::{
@@ -9,7 +9,12 @@ use std::{
 use serde::Serialize;
 use shardkeep_protocol::id::{RecordId, VaultId};
 
-use crate::{Client, Result, Vault};
+use super::health::{Bar, QUICK, THOROUGH};
+use crate::{Client, Error, Result, Vault, audit::Condition};
+
+/// A standby is audited at least once in this many `offline` periods, and at most this often.
+const AUDIT_PERIODS: u32 = 5;
+const AUDIT_GAP: Duration = Duration::from_secs(2);
 
 /// When a standby is brought up to date, besides at a revocation.
 #[derive(Clone, Copy, Debug)]
@@ -68,10 +73,19 @@ struct Watch {
     unfinished: Option<Instant>,
 }
 
+/// The last audit of a standby.
+struct Audited {
+    at: Instant,
+    /// Since when too few of its holders have answered, if that is so.
+    unreachable: Option<Instant>,
+}
+
 pub struct Keeper {
     client: Client,
     triggers: Triggers,
     watches: HashMap<VaultId, Watch>,
+    audits: HashMap<VaultId, Audited>,
+    warnings: Vec<(String, String)>,
 }
 
 impl Keeper {
@@ -80,6 +94,8 @@ impl Keeper {
             client,
             triggers,
             watches: HashMap::new(),
+            audits: HashMap::new(),
+            warnings: Vec::new(),
         }
     }
 
@@ -87,6 +103,9 @@ impl Keeper {
     pub async fn round(&mut self) -> Vec<(String, Result<Kept>)> {
         self.client.link().refresh(&[]).await;
         let mut vaults = self.client.own_copies();
+        self.audits
+            .retain(|id, _| vaults.iter().any(|copy| copy.id() == *id));
+        self.warnings.clear();
         vaults.retain(Vault::is_named);
         self.watches
             .retain(|id, _| vaults.iter().any(|vault| vault.id() == *id));
@@ -98,20 +117,76 @@ impl Keeper {
         done
     }
 
+    /// The damage that the last round found in standbys, by the name of the vault.
+    pub fn warnings(&self) -> &[(String, String)] {
+        &self.warnings
+    }
+
+    /// Audits the standby `twin` if that is due. Its holders repair what the audit finds; if they
+    /// cannot, it gives way to an empty one.
+    async fn audit(&mut self, vault: &Vault, twin: &Vault) -> Result<()> {
+        let (timers, last) = (vault.session().timers(), self.audits.get(&twin.id()));
+        let period = self.triggers.delay.min(AUDIT_PERIODS * timers.offline);
+        let time = match last {
+            Some(last) if last.at.elapsed() < period.max(AUDIT_GAP) => return Ok(()),
+            Some(_) => QUICK,
+            None => THOROUGH,
+        };
+        let since = last
+            .and_then(|last| last.unreachable)
+            .unwrap_or_else(Instant::now);
+        let (Ok(check) | Err(check)) = twin.await_repair(Bar::Repaired, time, None).await;
+        let unreachable = (check.state == Condition::Unreachable).then_some(since);
+        let at = Instant::now();
+        self.audits.insert(twin.id(), Audited { at, unreachable });
+        // Nodes that only restart are not worth a new copy.
+        let grace = self.triggers.delay.min(timers.replace);
+        let remedy = match check.state {
+            Condition::Healthy => return Ok(()),
+            Condition::Degraded => "the swarm repairs it as nodes allow",
+            Condition::Unreachable if since.elapsed() < grace => "a new one is built if that lasts",
+            _ => {
+                // The standby may be the way back from a writer's bad checkpoint.
+                vault.catalogue().await?;
+                vault.replace_twin(twin).await?;
+                "a new one takes its place"
+            }
+        };
+        let warning = format!("the standby is not whole ({}); {remedy}", check.problem());
+        self.warnings.push((vault.name(), warning));
+        Ok(())
+    }
+
     async fn keep(&mut self, vault: &Vault) -> Result<Option<Kept>> {
         let mut vault = vault.current().await?;
         if vault.descriptor().twin_of.is_some() {
-            vault.take_name().await?;
+            vault = vault.finish_switch().await?;
         }
         let (id, view, now) = (vault.id(), vault.view(), Instant::now());
-        let (access, standby) = (&view.access, vault.standby().await?);
-        let has_twin = standby.is_some() || vault.twin().is_some();
+        let access = &view.access;
+        let has_twin = access.standby().1 || vault.twin().is_some();
         let is_unfinished = access.seal().is_some()
             || access.owes_fresh_keys()
             || has_twin && access.has_former_readers();
+        // A switch audits the twin itself.
+        let mut standby = None;
+        if !is_unfinished && access.standby().1 {
+            if let Some(twin) = vault.twin() {
+                Box::pin(self.audit(&vault, &twin)).await?;
+            }
+            standby = vault.standby().await?;
+        }
         let backlog = standby.filter(|s| s.backlog_commits > 0 || s.id.is_none());
         if !is_unfinished && backlog.is_none() {
             self.watches.remove(&id);
+            // A keeper may have been stopped between a copy and the compaction after it.
+            if let Some(twin) = vault
+                .twin()
+                .filter(|_| access.standby().1 && view.generation() > 0)
+            {
+                let compaction = Box::pin(twin.compact_to(view.generation())).await;
+                vault.unless_switching(compaction).await?;
+            }
             return Ok(None);
         }
         let watch = self.watches.entry(id).or_insert(Watch {
@@ -146,16 +221,38 @@ impl Keeper {
         if trigger == Trigger::Revocation {
             vault = vault.switch().await?;
         }
-        let update = async { vault.update_twin(&vault.twin_or_new().await?).await };
         let bytes = match vault.view().access.standby().1 {
-            true => match update.await {
-                // A revocation has begun meanwhile, and takes the copy from here.
-                Err(_) if vault.read_log().await?.access.seal().is_some() => return Ok(None),
-                outcome => outcome?,
-            },
-            false => 0,
+            true => vault.update_standby().await?,
+            false => Some(0),
         };
         self.watches.remove(&id);
-        Ok(Some(Kept { trigger, bytes }))
+        Ok(bytes.map(|bytes| Kept { trigger, bytes }))
+    }
+}
+
+impl Vault {
+    /// Copies what the standby lacks, and has it give back what this vault has. Returns the file
+    /// bytes that moved, or `None` if a revocation has begun meanwhile and takes the copy from here.
+    async fn update_standby(&self) -> Result<Option<u64>> {
+        let update = async {
+            let (twin, generation) = (self.twin_or_new().await?, self.view().generation());
+            let mut copied = self.update_twin(&twin).await;
+            // Forgetting versions takes new pages of the catalogue before it frees anything.
+            if matches!(copied, Err(Error::Quota(_) | Error::Full { .. }))
+                && twin.announce_compaction(generation).await?
+            {
+                copied = self.update_twin(&twin).await;
+            }
+            let bytes = copied?;
+            twin.compact_to(generation).await.map(|()| bytes)
+        };
+        self.unless_switching(Box::pin(update).await).await
+    }
+
+    async fn unless_switching<T>(&self, outcome: Result<T>) -> Result<Option<T>> {
+        match outcome {
+            Err(_) if self.read_log().await?.access.seal().is_some() => Ok(None),
+            outcome => outcome.map(Some),
+        }
     }
 }

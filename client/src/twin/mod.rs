@@ -1,8 +1,10 @@
 //! Twins. A twin is a vault of its own, under keys that only the owner has, into which the owner
 //! copies every version of a primary. A standby is a twin that is kept ready for a switch.
 
+mod health;
 mod keeper;
 mod switch;
+mod takeover;
 
 use serde::Serialize;
 use shardkeep_protocol::{
@@ -46,8 +48,8 @@ impl Client {
 
     /// Gives up the vault `name`, which goes to the trash, and lets its standby take over. Returns
     /// that, and the last moment of which it holds everything. Shares are not carried over, since
-    /// only the lost log could tell which have been revoked. A standby that was never complete
-    /// takes over only with `force`.
+    /// only the lost log could tell which have been revoked. A standby that was never complete,
+    /// or cannot be read in full, takes over only with `force`.
     pub async fn restore_from_standby(
         &self,
         name: &str,
@@ -67,6 +69,15 @@ impl Client {
             return Err(Error::invalid(
                 "the standby was never complete, so nothing was changed; run `shardkeep keeper --once` if the vault can still be read, or give it up with --force",
             ));
+        }
+        if !force {
+            let check = twin.spot_check(health::THOROUGH, None).await;
+            if !check.is_readable() {
+                return Err(Error::invalid(format!(
+                    "the standby is not whole ({}), so nothing was changed; bring those nodes back, or take what is left of it with --force",
+                    check.problem()
+                )));
+            }
         }
         // A switch that was cut short may have repeated them.
         for user in switch::users(&twin.view().access) {
@@ -121,7 +132,7 @@ impl Vault {
         self.client().create(descriptor, policy).await
     }
 
-    async fn twin_or_new(&self) -> Result<Vault> {
+    pub(crate) async fn twin_or_new(&self) -> Result<Vault> {
         if let Some(twin) = self.twin() {
             return Ok(twin);
         }
@@ -141,7 +152,7 @@ impl Vault {
             return Err(Error::Sealed);
         }
         match self.twin() {
-            Some(twin) => twin.close(Ending::Discarded).await,
+            Some(twin) => self.discard(&twin).await,
             None => Ok(()),
         }
     }
@@ -169,8 +180,7 @@ impl Vault {
     /// Says whether the vault is to have a standby. A new one is empty until the keeper fills it.
     pub async fn set_standby(&self, wanted: bool) -> Result<()> {
         self.require_own("change the standby of")?;
-        let vault = self.unsealed().await?;
-        vault.take_name().await?;
+        let vault = self.unsealed().await?.finish_switch().await?;
         vault.want_standby(wanted).await?;
         match wanted {
             true => vault.twin_or_new().await.map(drop),

@@ -4,7 +4,12 @@
 use std::{sync::Arc, time::Duration};
 
 use futures::future::join_all;
-use shardkeep_protocol::{id::VaultId, log::Closing, text, wire::VaultOp};
+use shardkeep_protocol::{
+    id::VaultId,
+    log::{Closing, Ending},
+    text,
+    wire::VaultOp,
+};
 use tokio::{
     task::AbortHandle,
     time::{Instant, sleep, timeout},
@@ -65,14 +70,22 @@ impl Vault {
     pub async fn current(&self) -> Result<Vault> {
         let mut vault = self.clone();
         for _ in 0..MAX_HOPS {
-            let successor = match vault.read_log().await {
-                Ok(view) => view.access.successor(),
-                Err(error) => {
-                    let closing = self.client().closing_of(vault.id());
-                    Some(closing.and_then(|order| order.successor()).ok_or(error)?)
-                }
+            let read = vault.read_log().await;
+            let closing = self.client().closing_of(vault.id());
+            let settled = closing.and_then(|order| order.successor());
+            let successor = match read {
+                // If racing switches have named two, it is the one that got the name.
+                Ok(view) => view.access.successor().map(|id| settled.unwrap_or(id)),
+                Err(error) => Some(settled.ok_or(error)?),
             };
             let Some(successor) = successor else {
+                let discard = vault.view().access.closing();
+                if let Some(order) = discard.filter(|order| order.ending == Ending::Discarded)
+                    && vault.is_own()
+                    && (vault.id() != self.id() || vault.is_named())
+                {
+                    vault.undo_discard(order).await?;
+                }
                 let view = vault.view();
                 vault.check_not_in_trash(&view)?;
                 // The TTP's word alone must not pass a standby off as the vault.
@@ -85,6 +98,9 @@ impl Vault {
                 return Ok(vault);
             };
             vault = self.client().copy(successor).await?;
+            if vault.descriptor().owner != self.descriptor().owner {
+                return Err(Error::corrupt("an order to move to another owner's vault"));
+            }
         }
         Err(Error::corrupt("an endless chain of copies"))
     }

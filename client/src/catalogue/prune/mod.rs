@@ -189,7 +189,6 @@ impl Vault {
     }
 
     /// Gives back the room that a standby takes beyond its versions. It forgets none.
-    #[allow(dead_code)]
     pub(crate) async fn compact_twin(&self) -> Result<Pruned> {
         let (view, now) = (self.read_log().await?, Timestamp::now());
         if view.access.is_open() {
