@@ -16,10 +16,11 @@ use shardkeep::{
     transfer::Progress,
 };
 use shardkeep_protocol::{
+    log::{Record, RecordBody},
     net::CallError,
     stripe::Stripe,
     wire::{
-        Denial, MemberState,
+        Denial, MemberState, VaultOp,
         added::{
             AddedOp,
             space::{OwnerOp, SpaceOp},
@@ -420,7 +421,6 @@ fn prune_gets_past_lost_data_and_makes_a_mended_vault_healthy() {
         assert!(content_of(&vault, "paged").await.0[0].level > 0);
     });
     lose_all_but(&nodes, &spared);
-    alice.ok(&["rm", "v:paged"]);
     alice.put("v:paged", b"mended");
     let refusal = alice.fails(&["prune", "v"]);
     assert!(
@@ -433,4 +433,44 @@ fn prune_gets_past_lost_data_and_makes_a_mended_vault_healthy() {
     assert_eq!(contents(&alice, "v:sound"), ["2", "1"]);
     assert_eq!(contents(&alice, "v:paged"), ["mended"]);
     alice.expect("v:small/1", &noise(11, 50_000));
+}
+
+#[test]
+fn failed_write_that_surfaces_after_its_data_was_erased_is_reported_and_can_be_forgotten() {
+    let net = net_with_trash(4, 1);
+    let (alice, nodes) = (net.alice_with_vault(2, 2), net.testnet.nodes().unwrap());
+    alice.put("v:first", b"moved");
+    alice.ok(&["mv", "v:first", "v:doc"]);
+    // The same move once more, which only one node takes before it goes down.
+    block_on(async {
+        let vault = open(&alice).await;
+        let head = vault.read_log().await.unwrap().frontier.heads[0].clone();
+        let mut commit = head.commit().unwrap().clone();
+        (commit.parents, commit.height) = (vec![head.id], commit.height + 1);
+        let records = vec![vault.client().keys().signing.sign(&Record {
+            vault: vault.id(),
+            body: RecordBody::Commit(commit),
+        })];
+        nodes[1..].iter().for_each(|node| node.kill().unwrap());
+        let (node, placement) = (nodes[0].id().unwrap(), vault.placement());
+        let op = VaultOp::Append { records };
+        vault.session().ask(node, &placement, op).await.unwrap();
+    });
+    nodes[0].kill().unwrap();
+    net.testnet.start(&nodes[1..]).unwrap();
+    alice.put("v:doc", b"sound");
+    prune(&alice);
+    wait_until_tidy(&alice, &nodes[1..]);
+    let broken = || block_on(async { open(&alice).await.broken_by_late_writes().await.unwrap() });
+    assert!(broken().is_empty());
+
+    net.testnet.start(&nodes[..1]).unwrap();
+    wait_until("it is found", || broken() == [path("doc")]);
+    let refusal = alice.fails(&["prune", "v"]);
+    assert!(refusal.contains("doc whose data is erased"), "{refusal}");
+    alice.put("v:doc", b"again");
+    alice.ok(&["prune", "v", "--forget-lost"]);
+    alice.wait_until_healthy("v");
+    assert!(broken().is_empty());
+    assert_eq!(contents(&alice, "v:doc"), ["again", "sound"]);
 }

@@ -61,7 +61,10 @@ impl Vault {
         let holders = self.live_holders(&placement).into_iter();
         let lists = join_all(holders.map(|node| self.strays_on(node, &placement))).await;
         let mut ages = BTreeMap::new();
-        for (stripe, age) in lists.into_iter().flatten() {
+        if lists.iter().all(Option::is_none) {
+            return Err(not_at_once());
+        }
+        for (stripe, age) in lists.into_iter().flatten().flatten() {
             let least = ages.entry(stripe).or_insert(age);
             *least = age.min(*least);
         }
@@ -74,7 +77,11 @@ impl Vault {
         self.abandon(&Vec::from_iter(ages.into_keys()), false).await
     }
 
-    async fn strays_on(&self, node: NodeId, placement: &Placement) -> Vec<(StripeId, Duration)> {
+    async fn strays_on(
+        &self,
+        node: NodeId,
+        placement: &Placement,
+    ) -> Option<Vec<(StripeId, Duration)>> {
         /// A node with more is asked again by the next prune.
         const MOST: usize = 256 * PAGE;
         /// More shards than any node holds of one vault.
@@ -83,7 +90,7 @@ impl Vault {
         for _ in 0..MOST_PAGES {
             let reply = self.ask_as_owner(node, placement, OwnerOp::Strays { after });
             let Some(SpaceReply::Strays { strays, next }) = reply.await else {
-                break;
+                return None;
             };
             all.extend(strays);
             if next <= after || all.len() >= MOST {
@@ -91,7 +98,7 @@ impl Vault {
             }
             after = next;
         }
-        all
+        Some(all)
     }
 
     /// Those of `stripes` of which some holder has a shard.

@@ -1,21 +1,33 @@
 //! Finding out which stripes cannot be read, so that a prune neither stops at them nor builds on them.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
 
-use futures::{StreamExt, stream};
+use futures::{StreamExt, future::join_all, stream};
 use shardkeep_protocol::{
     net::CallError,
     stripe::{StripeRef, blocks_covering},
-    wire::Denial,
+    wire::{
+        Denial,
+        added::{
+            AddedOp, AddedReply,
+            space::{SpaceOp, SpaceReply},
+        },
+    },
 };
+use tokio::time::timeout;
 
 use crate::{
     Error, Result, Vault,
-    catalogue::Version,
+    catalogue::{VaultPath, Version},
     content::{Extent, Usage},
 };
 
 const AT_ONCE: usize = 8;
+/// How long a holder has to list its late writes.
+const DEADLINE: Duration = Duration::from_secs(3);
 
 /// What some versions use, and which of that is lost.
 pub(super) struct Damage {
@@ -69,6 +81,35 @@ impl Vault {
         let probes = stream::iter(stripes).map(probe).buffer_unordered(AT_ONCE);
         let failures: Vec<_> = probes.collect().await;
         failures.into_iter().flatten().collect()
+    }
+
+    /// The files with a version whose data a prune has erased. Its write failed, and reached only
+    /// nodes that were down until then. The holders lack no shard that they know of, so only a
+    /// reader can tell.
+    pub async fn broken_by_late_writes(&self) -> Result<Vec<VaultPath>> {
+        let placement = self.placement();
+        let (vault, epoch) = (placement.id(), placement.epoch);
+        let ask = |node| {
+            let op = AddedOp::Space(SpaceOp::LateWrites { vault, epoch });
+            timeout(DEADLINE, self.session().ask_added(node, &placement, op))
+        };
+        let (mut late, mut updates) = (BTreeSet::new(), Vec::new());
+        for reply in join_all(placement.log_group().holders().into_iter().map(ask)).await {
+            if let Ok(Ok(AddedReply::Space(SpaceReply::LateWrites(commits)))) = reply {
+                late.extend(commits);
+            }
+        }
+        for id in late {
+            let mut change = self.change_of(&*self.record(id).await?)?;
+            updates.append(&mut change.updates);
+            if let Some(spilled) = change.spilled {
+                updates.append(&mut self.read_object(&spilled).await?);
+            }
+        }
+        let versions = updates.iter().map(|update| &update.version);
+        let damage = self.damage(extents(versions)).await?;
+        updates.retain(|update| damage.affects(&update.version));
+        Ok(updates.into_iter().map(|update| update.path).collect())
     }
 
     /// Fails if a stripe can be neither read nor shown to be lost.

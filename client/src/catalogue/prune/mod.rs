@@ -172,14 +172,24 @@ impl Vault {
         survey.measure(self).await?;
         let used = &ids(survey.usage.stripes().keys()) | &pinned(&survey.view);
         let abandoned = Vec::from_iter(&survey.abandoned - &used);
+        let claims = survey.ledger.claims().map(|(stripe, _)| stripe.id());
+        let released: BTreeSet<_> = claims
+            .filter(|id| abandoned.binary_search(id).is_ok())
+            .collect();
         self.compact(survey, clock.now(), dry_run, &mut report)
             .await?;
         if rule.abandoned_after.is_some() {
             let held = self.still_held(&abandoned).await;
-            report.add_abandoned(match dry_run {
+            let erased = match dry_run {
                 true => Ok(held.len() as u64),
                 false => self.abandon(&held, true).await,
-            });
+            };
+            // They do not wait in the trash.
+            if erased.is_ok() {
+                let stripes = &mut report.pruned.stripes;
+                *stripes = stripes.saturating_sub(released.len() as u64);
+            }
+            report.add_abandoned(erased);
         }
         if !dry_run {
             self.order_sweep(now, rule.abandoned_after.unwrap_or_default())
@@ -317,6 +327,14 @@ impl Vault {
         };
         let mut missing: BTreeSet<_> = survey.usage.stripes().into_keys().collect();
         missing.retain(|stripe| !live.contains_key(&stripe.id));
+        // A node that was down may still have its shard of a stripe that the others have erased.
+        let mut erased = self
+            .unreadable(&Vec::from_iter(missing.iter().copied()))
+            .await;
+        erased.retain(|stripe, why| self.is_lost(stripe, why));
+        if !erased.is_empty() {
+            return Err(survey.stopped_by(&erased.into_keys().collect(), "whose data is erased"));
+        }
         match claim(&missing).await {
             Err(Error::Erased) => {
                 return Err(survey.stopped_by(&missing, "whose data is erased"));

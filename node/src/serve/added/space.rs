@@ -1,18 +1,21 @@
 //! Answering a prune's requests.
 
+use std::sync::Arc;
+
 use shardkeep_protocol::{
     custody::Matter,
     id::VaultId,
     time::Timestamp,
     wire::{
-        Denial,
+        Denial, VaultOp,
         added::space::{OwnerOp, SpaceOp, SpaceReply},
     },
 };
 
 use crate::{
+    node::Holder,
     repair,
-    serve::{Server, Signer, bounded},
+    serve::{Server, Signer, authority::authorise, bounded},
 };
 
 pub(super) async fn answer(
@@ -22,9 +25,25 @@ pub(super) async fn answer(
 ) -> Result<SpaceReply, Denial> {
     match op {
         SpaceOp::Clock => Ok(SpaceReply::Clock(Timestamp::now())),
+        SpaceOp::LateWrites { vault, epoch } => {
+            let (holder, placement) = (
+                holder(server)?,
+                server.placement(vault, epoch, Matter::Vote)?,
+            );
+            let audit = VaultOp::Holdings { stripes: vec![] };
+            authorise(&server.node, holder, &placement, signer, &audit).await?;
+            let commits = holder.store.run(move |store| store.late_writes(vault));
+            Ok(SpaceReply::LateWrites(commits.await?))
+        }
         SpaceOp::Vault { vault, epoch, op } => answer_owner(server, signer, vault, epoch, op).await,
         _ => Err(super::unknown()),
     }
+}
+
+fn holder(server: &Server) -> Result<&Arc<Holder>, Denial> {
+    let node = &server.node;
+    let holder = node.holder.get().filter(|_| node.membership.is_admitted());
+    holder.ok_or(Denial::NotAdmitted)
 }
 
 async fn answer_owner(
@@ -34,9 +53,7 @@ async fn answer_owner(
     epoch: u64,
     op: OwnerOp,
 ) -> Result<SpaceReply, Denial> {
-    let node = &server.node;
-    let holder = node.holder.get().filter(|_| node.membership.is_admitted());
-    let holder = holder.ok_or(Denial::NotAdmitted)?;
+    let (node, holder) = (&server.node, holder(server)?);
     let (store, placement) = (&holder.store, server.placement(vault, epoch, Matter::Vote)?);
     if !matches!(signer, Signer::User(user) if user == placement.vault.owner) {
         return Err(Denial::Forbidden);

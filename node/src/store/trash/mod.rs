@@ -193,6 +193,19 @@ impl Store {
         since.is_some_and(|since| Timestamp::now().since(since) < LONGEST_PRUNE)
     }
 
+    /// The first of the open loans that may need what this node has erased. They are of writes that
+    /// failed, and that only nodes which were down had taken.
+    pub(crate) fn late_writes(&self, vault: VaultId) -> Result<Vec<RecordId>> {
+        const MOST: usize = 64;
+        let (erased, all) = (self.state(vault).trash.erased, Key::of(vault));
+        let oldest = self
+            .index
+            .read(|r| r.entries::<u64>(Table::Loans, &all, None, MOST))?;
+        let late = oldest.iter().filter(|(_, generation)| *generation < erased);
+        let ids = late.filter_map(|(key, _)| key.last_chunk().copied());
+        Ok(ids.map(RecordId::from_bytes).collect())
+    }
+
     /// Up to a page of the stripes that have been in the trash for `period` and that no loan holds.
     pub fn expired(&self, vault: VaultId, period: Duration) -> Result<Vec<StripeId>> {
         self.index.read(|reader| {

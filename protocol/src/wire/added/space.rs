@@ -15,6 +15,9 @@ use crate::{
 pub enum SpaceOp {
     /// The time by the node's clock. Anyone may ask.
     Clock,
+    /// The commits that borrow stripes, and came after the node had erased some that they may need.
+    /// For those who may audit the vault.
+    LateWrites { vault: VaultId, epoch: u64 },
     Vault {
         vault: VaultId,
         epoch: u64,
@@ -44,6 +47,7 @@ pub enum OwnerOp {
 #[non_exhaustive]
 pub enum SpaceReply {
     Clock(Timestamp),
+    LateWrites(Vec<RecordId>),
     /// By the node's clock. It has no time for a commit that it got from another holder.
     Received(Vec<Option<Timestamp>>),
     /// Each with the age of its shard. `next` is where to go on, if there may be more.
