@@ -151,3 +151,20 @@ impl Vault {
 fn count(counter: &AtomicU64, amount: u64) {
     counter.fetch_add(amount, Relaxed);
 }
+
+/// Programs spawn these, so none may come to hold something that is tied to a thread.
+#[cfg(test)]
+#[expect(dead_code, reason = "it only has to compile")]
+fn transfers_can_be_spawned(vault: &Vault, path: &VaultPath, progress: &Progress) {
+    fn is_send(_: impl Future + Send) {}
+    let (local, version) = (std::path::Path::new(""), Default::default());
+    let (mut input, mut output) = (std::io::empty(), std::io::sink());
+    is_send(vault.put(local, path, progress));
+    is_send(vault.put_stream(&mut input, path, progress));
+    is_send(vault.append_stream(&mut input, path, progress));
+    is_send(vault.get(path, None, local, progress));
+    is_send(vault.cat(path, None, 0..1, &mut output, progress));
+    is_send(vault.rename(path, path));
+    is_send(vault.restore_version(path, version));
+    is_send(vault.undo_removal(path));
+}
