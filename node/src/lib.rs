@@ -13,4 +13,7 @@ pub mod tpm;
 mod ttp;
 mod worker;
 
-pub use self::{node::run, ttp::journal_file};
+pub use self::{
+    node::{Restart, run},
+    ttp::journal_file,
+};

@@ -1,15 +1,18 @@
 //! The `shardkeep-node` command.
 
 use std::{
+    env,
     io::{self, Write},
+    os::unix::process::CommandExt,
     path::{Path, PathBuf},
-    process::ExitCode,
+    process::{self, ExitCode},
     time::Duration,
 };
 
 use anyhow::{Context, Result};
 use clap::{Parser, Subcommand};
 use shardkeep_node::{
+    Restart,
     config::Config,
     doctor,
     setup::{SAMPLE, Setup},
@@ -146,6 +149,11 @@ fn run(config: Config) -> Result<ExitCode> {
     runtime.shutdown_timeout(LAST_WRITES);
     match outcome {
         Ok(()) => tracing::info!("stopped"),
+        Err(error) if error.is::<Restart>() => {
+            tracing::warn!("{error}; starting again");
+            let mut again = process::Command::new(env::current_exe()?);
+            return Err(again.args(env::args_os().skip(1)).exec()).context("cannot start again");
+        }
         // The last words belong in the log's format too.
         Err(error) if format == log::Format::Json && tracing::enabled!(tracing::Level::ERROR) => {
             tracing::error!("{error:#}");

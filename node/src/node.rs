@@ -8,7 +8,7 @@ use std::{
 use anyhow::{Result, ensure};
 use shardkeep_protocol::{
     codec,
-    directory::{Directory, News},
+    directory::News,
     founding::TtpKeys,
     id::NodeId,
     net::{Caller, Endpoint, Options, Session},
@@ -19,7 +19,7 @@ use tokio::task::JoinSet;
 use crate::{
     config::Config,
     membership::{self, Membership},
-    monitor::Monitor,
+    monitor::{self, Monitor, health::Condition},
     repair::{self, Holdings},
     serve::Server,
     store::{Folder, Store},
@@ -30,12 +30,18 @@ use crate::{
 /// How long repair avoids a node that failed it.
 const GRUDGE: Duration = Duration::from_secs(10);
 
+/// What the node has open is no longer what is in its data folder, so it must start afresh.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Restart(pub(crate) String);
+
 pub struct Node {
     pub config: Config,
     pub network: NetworkFile,
     pub folder: Folder,
     pub session: Arc<Session>,
     pub membership: Membership,
+    pub condition: Condition,
     pub ttp: Option<Ttp>,
     /// Set once the TPM has released the storage key.
     pub holder: OnceLock<Arc<Holder>>,
@@ -57,7 +63,7 @@ impl Node {
     }
 }
 
-/// Runs a node. It returns only with an error that needs the operator.
+/// Runs a node. It returns only with an error that needs the operator, or with [`Restart`].
 pub async fn run(config: Config) -> Result<()> {
     ensure!(
         std::env::var_os("SSLKEYLOGFILE").is_none(),
@@ -92,17 +98,10 @@ pub async fn run(config: Config) -> Result<()> {
         network: network.root,
         endpoint,
     };
-    let remembered = membership::recall(folder.path());
-    let directory = match &keys {
-        Some(keys) => {
-            let mut directory = Directory::new(keys.network.clone());
-            directory.learn_all(remembered);
-            directory
-        }
-        None => match Directory::from_news(network.root, remembered) {
-            Some(directory) => directory,
-            None => membership::find_network(&caller, &network).await,
-        },
+    let charter = keys.as_ref().map(|keys| keys.network.clone());
+    let directory = match membership::recall(&folder, network.root, charter)? {
+        Some(directory) => directory,
+        None => membership::find_network(&caller, &network).await,
     };
     let session = Arc::new(Session::new(caller, directory, GRUDGE));
     let ttp = match config.ttp.as_ref().zip(keys) {
@@ -116,6 +115,7 @@ pub async fn run(config: Config) -> Result<()> {
         folder,
         session,
         membership,
+        condition: Condition::default(),
         ttp,
         holder,
     });
@@ -126,6 +126,7 @@ pub async fn run(config: Config) -> Result<()> {
     tokio::select! {
         outcome = work(&node, tpm) => outcome,
         error = be_ttp(&node) => Err(error),
+        error = monitor::folder::guard(&node) => Err(error),
         () = node.session.caller.endpoint.stopped() => anyhow::bail!("the network has stopped"),
     }
 }
@@ -157,6 +158,7 @@ async fn work(node: &Arc<Node>, tpm: Option<Tpm>) -> Result<()> {
     workers.spawn(membership::keep_remembering(node.clone()));
     workers.spawn(membership::follow_ttps(node.clone()));
     workers.spawn(membership::stay_reachable(node.clone()));
+    workers.spawn(monitor::clock::compare_clocks(node.clone()));
     if let Some(tpm) = tpm {
         let holder = tokio::select! {
             holder = membership::join(node, &tpm) => holder?,
@@ -165,7 +167,10 @@ async fn work(node: &Arc<Node>, tpm: Option<Tpm>) -> Result<()> {
         workers.spawn(membership::keep_attesting(node.clone(), tpm));
         repair::start(&mut workers, node, &holder);
         return tokio::select! {
-            error = holder.store.broken() => Err(error.into()),
+            error = holder.store.broken() => Err(match holder.store.is_index_overwritten() {
+                true => Restart("something has overwritten the index".into()).into(),
+                false => error.into(),
+            }),
             Some(ended) = workers.join_next() => Ok(ended?),
         };
     }

@@ -204,7 +204,7 @@ pub enum NotMember {
     Evicted,
     #[error("its certificate expired {} ago by this machine's clock", humantime::format_duration(*.0))]
     Expired(Duration),
-    #[error("this machine's clock is at least {} behind the TTP's; set it right", humantime::format_duration(*.0))]
+    #[error("this machine's clock is at least {} behind the TTP's, so one of the two is wrong; `shardkeep status` tells which", humantime::format_duration(*.0))]
     Skew(Duration),
 }
 

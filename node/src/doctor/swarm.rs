@@ -15,14 +15,15 @@ use shardkeep_protocol::{
     directory::{Directory, News},
     fact::FactBody,
     founding::TtpKeys,
-    limits::CLOCK_SKEW,
-    net::{CallError, Caller, Endpoint, Multiaddr, Options, Session, is_relayed},
+    limits::{CLOCK_SKEW, DIAL_DEADLINE},
+    membership::Peer,
+    net::{CallError, Caller, Endpoint, Multiaddr, Options, Session, clocks::Machine, is_relayed},
     network::NetworkFile,
     time::Timestamp,
     wire::{Op, Reply, TtpOp, TtpReply},
 };
 
-use super::{Check, Finding};
+use super::{Check, Finding, Status};
 use crate::config::Config;
 
 const MAX_TRIED: usize = 32;
@@ -54,8 +55,10 @@ pub(super) async fn examine(config: &Config, is_running: bool) -> (Vec<Finding>,
     let (check, asked) = (Check("ttp"), Timestamp::now());
     let answer = session.ask_leader(TtpOp::Clock).await;
     let answered = Timestamp::now();
-    findings.push(match answer {
-        Ok((_, TtpReply::Clock(time))) => clock(asked, time, answered),
+    findings.push(match &answer {
+        Ok((ttp, TtpReply::Clock(time))) => {
+            blame_clock(&session, ttp, clock(asked, *time, answered)).await
+        }
         _ => clock_by_certificates(&session.directory(), answered),
     });
     let profiles = match answer {
@@ -261,6 +264,24 @@ fn clock(asked: Timestamp, ttp: Timestamp, answered: Timestamp) -> Finding {
     }
 }
 
+/// Where this clock and the TTP's disagree, the nodes' clocks tell which is wrong.
+async fn blame_clock(session: &Session, ttp: &Peer, finding: Finding) -> Finding {
+    if finding.status == Status::Ok {
+        return finding;
+    }
+    let _ = tokio::time::timeout(DIAL_DEADLINE, session.pull_adverts(ttp)).await;
+    let mut strays = session.stray_clocks().await.into_iter();
+    let (stray, advice) = match strays.find(|s| s.is_outvoted).map(|s| (s, s.machine)) {
+        Some((stray, Machine::This)) => (stray, "change only this machine's clock"),
+        Some((stray, Machine::Ttp(_))) => (stray, "change only the TTP's clock"),
+        _ => return finding,
+    };
+    Finding {
+        status: finding.status,
+        ..Check("clock").warn(stray, advice)
+    }
+}
+
 /// Nothing was issued in the future, so this can show a clock to be behind, but not ahead.
 fn clock_by_certificates(directory: &Directory, now: Timestamp) -> Finding {
     let certified = directory
@@ -277,7 +298,7 @@ fn clock_by_certificates(directory: &Directory, now: Timestamp) -> Finding {
 
 #[cfg(test)]
 mod tests {
-    use super::{super::Status, *};
+    use super::*;
 
     #[test]
     fn clock_is_judged_by_its_offset_and_a_slow_answer_is_no_offset() {

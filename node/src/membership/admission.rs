@@ -1,7 +1,10 @@
 //! The node's side of attestation. The store opens only after the first one has succeeded, because
 //! only then does the node have the approval that makes its TPM release the storage key.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use anyhow::{Context, Result, bail};
 use parking_lot::Mutex;
@@ -35,6 +38,7 @@ fn worker(node: &Node) -> Worker<'_> {
 pub async fn join(node: &Arc<Node>, tpm: &Tpm) -> Result<Arc<Holder>> {
     let admitted = Mutex::new(None);
     let attempt = || async {
+        node.folder.anchor().check()?;
         let admission = attest(node, tpm).await?;
         // This node may have acknowledged a newer placement in its last run than gossip has told
         // it of in this one, and must not serve under an older.
@@ -49,13 +53,19 @@ pub async fn join(node: &Arc<Node>, tpm: &Tpm) -> Result<Arc<Holder>> {
         .into_inner()
         .context("attestation ended without a result")?;
     let key = storage_key(node, tpm, &approval).await?;
-    let (root, limits) = (node.folder.path().to_owned(), node.config.storage.clone());
-    let store = tokio::task::spawn_blocking(move || Store::open(&root, key, &limits)).await??;
+    let (folder, limits) = (node.folder.anchor().clone(), node.config.storage.clone());
+    let store = tokio::task::spawn_blocking(move || Store::open_in(&folder, key, &limits));
+    let store = Arc::new(store.await??);
+    // A small store is seen in this one step. The watcher goes on with the rest, and meets any error again.
+    let first_look = store.run(|store| store.watch(Duration::ZERO)).await;
     let holder = Holder {
         id,
-        store: Arc::new(store),
+        store,
         holdings: Holdings::default(),
     };
+    for vault in first_look.unwrap_or_default().suspects {
+        holder.holdings.suspect_rot(vault);
+    }
     tracing::info!(%id, "admitted");
     let holder = node.holder.get_or_init(|| Arc::new(holder)).clone();
     node.membership.beat.notify_one();
@@ -106,6 +116,7 @@ async fn attest(node: &Node, tpm: &Tpm) -> Result<(NodeId, Approval)> {
         bail!(CallError::WRONG_REPLY)
     };
     let certificate = node.session.directory().network().endorsed(certificate)?;
+    *node.membership.ttp_time.lock() = Some((certificate.issued, Instant::now()));
     *node.membership.certificate.lock() = Some(certificate);
     Ok((id, approval))
 }
@@ -125,5 +136,6 @@ async fn storage_key(node: &Node, tpm: &Tpm, approval: &Approval) -> Result<Secr
     if kept.is_none() {
         node.folder.keep_sealed_key(&sealed)?;
     }
+    node.folder.remember_sealed_key(&sealed);
     Ok(Secret::new(*key))
 }

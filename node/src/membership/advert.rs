@@ -12,7 +12,7 @@ use shardkeep_protocol::{
 };
 
 use super::relays;
-use crate::node::Node;
+use crate::{node::Node, store::Room};
 
 #[derive(Default)]
 pub(super) struct Announced {
@@ -24,8 +24,8 @@ pub(super) struct Announced {
 #[derive(PartialEq)]
 struct Gist {
     addresses: Vec<Multiaddr>,
-    /// Readiness, and free space to within a tenth.
-    storage: Option<(bool, i64)>,
+    /// Why it is not ready, and its free space to within a tenth.
+    storage: Option<(Option<String>, i64)>,
     /// The signer of its certificate, whose key may be withdrawn once it is no longer needed.
     certifier: Option<TtpKey>,
     office: Option<[u8; 32]>,
@@ -45,7 +45,14 @@ pub async fn announce(node: &Node) -> Result<Option<Signed<Advert>>> {
     });
     let storage = match (node.holder.get(), &certificate) {
         (Some(holder), Some(certificate)) => {
-            let room = holder.store.run(|store| Ok(store.room())).await?;
+            let room = match holder.store.absence() {
+                None => holder.store.run(|store| Ok(store.room())).await?,
+                Some(_) => Room {
+                    free: 0,
+                    size: 0,
+                    unready: holder.store.fault(),
+                },
+            };
             let certificate = certificate.signed().clone();
             Some(Storage {
                 certificate,
@@ -68,7 +75,7 @@ pub async fn announce(node: &Node) -> Result<Option<Signed<Advert>>> {
         addresses: addresses.clone(),
         storage: storage
             .as_ref()
-            .map(|s| (s.unready.is_none(), roughly(s.free))),
+            .map(|s| (s.unready.clone(), roughly(s.free))),
         certifier: certificate.map(|certificate| certificate.signer()),
         office: office.as_ref().map(Signed::digest),
     };

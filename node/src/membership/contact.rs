@@ -67,7 +67,9 @@ pub async fn keep_in_touch(node: Arc<Node>) {
 
 async fn beat(node: &Node) -> Result<()> {
     let advert = announce(node).await?;
-    let Some(advert) = advert.filter(|_| node.holder.get().is_some()) else {
+    // Without its data folder it holds nothing, and is replaced like a node that is down.
+    let is_holder = (node.holder.get()).is_some_and(|holder| holder.store.absence().is_none());
+    let Some(advert) = advert.filter(|_| is_holder) else {
         // A node that waits to be admitted must still notice a TTP that restarted.
         return match node.ttp {
             Some(_) => Ok(()),

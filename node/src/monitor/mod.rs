@@ -1,8 +1,10 @@
 //! `/metrics` and `/health` over HTTP. An answer comes from memory alone, so a stuck disk cannot
 //! hold it up, and it names no user, vault or file.
 
+pub(crate) mod clock;
 pub mod counters;
-mod health;
+pub(crate) mod folder;
+pub(crate) mod health;
 mod metrics;
 
 use std::{

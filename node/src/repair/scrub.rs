@@ -11,7 +11,7 @@ use anyhow::Result;
 use shardkeep_protocol::{id::VaultId, time::Timestamp, wire::Denial};
 
 use crate::{
-    monitor::counters::COUNTERS,
+    monitor::{self, counters::COUNTERS},
     node::{Holder, Node},
     store::{Bookmark, StoreError},
     worker::{Throttle, Worker},
@@ -51,7 +51,35 @@ pub(super) async fn run(node: Arc<Node>, holder: Arc<Holder>) {
         scrub_index(&holder, &throttle).await?;
         Ok(Some(node.session.timers().scrub))
     };
-    tokio::join!(shards.run(step), index.run(index_step));
+    let files = Worker {
+        name: "watch-files",
+        wake: &Default::default(),
+        patience: monitor::folder::period(&node),
+    };
+    let files_step = || watch_files(&node, &holder);
+    tokio::join!(
+        shards.run(step),
+        index.run(index_step),
+        files.run(files_step)
+    );
+}
+
+/// Notices files that were deleted, changed or put back, long before the scrub would.
+async fn watch_files(node: &Node, holder: &Holder) -> Result<Option<Duration>> {
+    let round = node.session.timers().offline.min(Duration::from_secs(20));
+    let noticed = holder.store.run(move |store| store.watch(round)).await?;
+    if noticed.has_lost {
+        holder.holdings.repair_soon();
+    }
+    for vault in noticed.suspects {
+        holder.holdings.suspect_rot(vault);
+    }
+    let rest = monitor::folder::period(node);
+    Ok(Some(match noticed.is_busy {
+        true if !holder.store.has_looked_everywhere() => Duration::ZERO,
+        true => rest / 4,
+        false => rest,
+    }))
 }
 
 /// Damage stops the node, which rebuilds the index at its next start.
@@ -89,7 +117,7 @@ async fn scrub(holder: &Holder, vault: VaultId, throttle: &Throttle) -> Result<(
                     holder.holdings.repair_soon()
                 }
                 // One file that cannot be opened must not shield all those after it.
-                Err(StoreError::Disk(why)) => {
+                Err(StoreError::Disk(why) | StoreError::Denied(Denial::Disk(why))) => {
                     tracing::warn!(?vault, stripe = ?name.stripe, "cannot scrub a shard: {why}")
                 }
                 Err(error) => return Err(error.into()),

@@ -250,7 +250,9 @@ async fn status(
     }
     let (repair_read, repair_written) = holding.repair_totals();
     Ok(VaultStatus {
-        current: missing.is_empty() && state.slots == custody::slots_of(placement, holder.id),
+        current: holder.store.has_looked(vault)
+            && missing.is_empty()
+            && state.slots == custody::slots_of(placement, holder.id),
         stripes: state.stripes,
         lacking: state.lacking,
         bytes: state.bytes,

@@ -4,7 +4,8 @@
 use std::{
     fs::{self, File, TryLockError},
     io,
-    path::{Path, PathBuf},
+    path::Path,
+    sync::OnceLock,
 };
 
 use shardkeep_protocol::{
@@ -12,23 +13,27 @@ use shardkeep_protocol::{
     file::{self, At, FileError},
 };
 
+use super::anchor::{Absence, Anchor, identity};
 use crate::tpm::SealedKey;
 
 pub const SHARDS: &str = "shards";
 pub const INDEX: &str = "index.redb";
-pub(super) const DAMAGED_INDEX: &str = "index.redb.damaged";
+/// The copies of one file that are kept aside beside the latest.
+const EARLIER_COPIES: u32 = 3;
 /// Present from a clean stop until the next start.
 pub(super) const CLOSED: &str = "index.closed";
 pub(super) const INCOMING: &str = "incoming";
 pub(super) const STORE_ID: &str = "store-id";
 pub(super) const BALLAST: &str = "ballast";
-const MARK: &str = "shardkeep-node";
-const MARK_TEXT: &str = "Shardkeep data folder, format 1\n";
+pub(super) const MARK: &str = "shardkeep-node";
+pub(super) const MARK_TEXT: &str = "Shardkeep data folder, format 1\n";
 pub const SEALED_KEY: &str = "sealed-key";
 
 pub struct Folder {
-    path: PathBuf,
+    anchor: Anchor,
     _lock: File,
+    /// The sealed key that the store's key came from, as it should be on disk.
+    sealed: OnceLock<Vec<u8>>,
 }
 
 impl Folder {
@@ -69,8 +74,9 @@ impl Folder {
         }
         match lock.try_lock() {
             Ok(()) => Ok(Self {
-                path: path.to_owned(),
+                anchor: Anchor::at(path).at(path)?,
                 _lock: lock,
+                sealed: OnceLock::new(),
             }),
             Err(TryLockError::WouldBlock) => Err(io::Error::new(
                 io::ErrorKind::ResourceBusy,
@@ -82,17 +88,37 @@ impl Folder {
     }
 
     pub fn path(&self) -> &Path {
-        &self.path
+        self.anchor.path()
+    }
+
+    pub(crate) fn anchor(&self) -> &Anchor {
+        &self.anchor
+    }
+
+    /// Locks a mark that was made anew, and returns the new lock. `held` is the last that it returned.
+    pub(crate) fn lock_again(&self, held: Option<&File>) -> Result<Option<File>, Absence> {
+        let mark = File::open(self.path().join(MARK))?;
+        let locked = held.unwrap_or(&self._lock).metadata()?;
+        if identity(&mark.metadata()?) == identity(&locked) {
+            return Ok(None);
+        }
+        match mark.try_lock() {
+            Ok(()) => Ok(Some(mark)),
+            Err(TryLockError::WouldBlock) => {
+                Err(Absence::Unreadable("another program has locked it".into()))
+            }
+            Err(TryLockError::Error(error)) => Err(error.into()),
+        }
     }
 
     /// The sealed storage key, or `None` if the store is new.
     pub fn sealed_key(&self) -> Result<Option<SealedKey>, FileError> {
-        let path = self.path.join(SEALED_KEY);
+        let path = self.path().join(SEALED_KEY);
         match fs::read(&path).at(&path) {
             Ok(bytes) => codec::decode(&bytes)
                 .map(Some)
                 .map_err(|why| FileError::invalid(&path, why)),
-            Err(error) if error.is_missing() && self.path.join(SHARDS).exists() => {
+            Err(error) if error.is_missing() && self.path().join(SHARDS).exists() => {
                 Err(FileError::invalid(
                     &path,
                     "it is missing, and the shards cannot be read without it; restore it, or delete \
@@ -105,8 +131,55 @@ impl Folder {
     }
 
     pub fn keep_sealed_key(&self, sealed: &SealedKey) -> Result<(), FileError> {
-        file::replace(&self.path.join(SEALED_KEY), &codec::encode(sealed), 0o600)
+        self.write_sealed_key(&codec::encode(sealed))
     }
+
+    fn write_sealed_key(&self, bytes: &[u8]) -> Result<(), FileError> {
+        let present = self.anchor.check();
+        present.map_err(|why| FileError::invalid(self.path(), why))?;
+        file::replace(&self.path().join(SEALED_KEY), bytes, 0o600)
+    }
+
+    /// Has [`Self::restore_sealed_key`] keep this key on disk from now on.
+    pub(crate) fn remember_sealed_key(&self, sealed: &SealedKey) {
+        self.sealed.get_or_init(|| codec::encode(sealed));
+    }
+
+    /// Puts the sealed key back if it was deleted or changed, since no shard opens without it.
+    pub(crate) fn restore_sealed_key(&self) -> io::Result<()> {
+        let (Some(sealed), path) = (self.sealed.get(), self.path().join(SEALED_KEY)) else {
+            return Ok(());
+        };
+        // Compared as this program encodes it, so that a later version's fields stay.
+        let recoded = |bytes: &[u8]| codec::decode::<SealedKey>(bytes).map(|k| codec::encode(&k));
+        match file::read_past(&path, 64 << 10) {
+            Ok(found) if recoded(&found).as_ref() == Ok(sealed) => return Ok(()),
+            Ok(_) => set_aside(&path)?,
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+            Err(error) => return Err(error),
+        }
+        self.write_sealed_key(sealed).map_err(|error| error.cause)?;
+        tracing::warn!("`{SEALED_KEY}` was deleted or changed; it has been put back");
+        Ok(())
+    }
+}
+
+/// Renames `path`, if it exists, to `PATH.damaged`. The copy of that name gets a number. When the
+/// numbers run out the smallest copy gives way, and of equals the later, as it tends to know less.
+pub(super) fn set_aside(path: &Path) -> io::Result<()> {
+    let latest = path.with_added_extension("damaged");
+    if !path.try_exists()? {
+        return Ok(());
+    }
+    if let Ok(outgoing) = fs::metadata(&latest) {
+        let copies = (1..=EARLIER_COPIES).map(|n| latest.with_added_extension(n.to_string()));
+        let sized = copies.map(|copy| (fs::metadata(&copy).ok().map(|found| found.len()), copy));
+        let smallest = sized.min_by_key(|(size, _)| *size);
+        if let Some((_, place)) = smallest.filter(|(size, _)| *size < Some(outgoing.len())) {
+            fs::rename(&latest, place)?;
+        }
+    }
+    fs::rename(path, latest)
 }
 
 #[cfg(test)]

@@ -47,7 +47,7 @@ fn received_key(vault: VaultId, id: RecordId) -> Key {
 pub(super) fn load(from: &impl Read, vault: &Descriptor, id: RecordId) -> Result<Option<Checked>> {
     let signed = from.get::<Signed<Record>>(Table::Records, &record_key(vault.id(), id))?;
     let checked = signed.map(|signed| signed.check(vault)).transpose();
-    checked.map_err(|why| StoreError::Index(format!("a stored record is invalid: {why}")))
+    checked.map_err(|why| StoreError::later_version(format!("a stored record: {why}")))
 }
 
 fn require(from: &impl Read, vault: &Descriptor, id: RecordId) -> Result<Checked> {

@@ -3,8 +3,11 @@
 //! Every method blocks, and returns only once its changes are synced. The index can be lost: its
 //! list of shards comes back from the files, and the logs from the other holders.
 
+mod anchor;
+pub(crate) mod database;
 mod folder;
 mod index;
+mod inventory;
 mod log;
 mod recent;
 mod shard_file;
@@ -12,10 +15,13 @@ mod shards;
 mod slots;
 mod space;
 mod trash;
+mod upkeep;
+mod watch;
 
 use std::{
     collections::{BTreeSet, HashMap},
-    fs, io,
+    fmt, fs, io,
+    os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
     sync::Arc,
 };
@@ -33,9 +39,13 @@ use shardkeep_protocol::{
     time::Timestamp,
     wire::Denial,
 };
-use tokio::sync::watch;
 
 use self::index::{Index, Key, Read, Table, Writer};
+pub(crate) use self::{
+    anchor::{Absence, Anchor},
+    space::make_room,
+    upkeep::check_writable,
+};
 pub use self::{
     folder::{Folder, INDEX, SEALED_KEY, SHARDS},
     index::Bookmark,
@@ -49,6 +59,7 @@ use crate::config::StorageConfig;
 
 /// What stands for the store's id until a new index is complete.
 const REBUILDING: &[u8] = b"rebuilding";
+const LATER_VERSION: &str = "a later version wrote what this program cannot read";
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum StoreError {
@@ -66,12 +77,27 @@ impl From<FileError> for StoreError {
     }
 }
 
+impl StoreError {
+    /// What passes its checksum is as it was written. If it cannot be read, that is not damage, and
+    /// rebuilding the index would throw the logs away.
+    fn later_version(what: impl fmt::Display) -> Self {
+        Self::Disk(format!("{LATER_VERSION}; run that version again ({what})"))
+    }
+
+    fn is_later_version(&self) -> bool {
+        matches!(self, Self::Disk(why) if why.starts_with(LATER_VERSION))
+    }
+}
+
 impl From<DecodeError> for StoreError {
     fn from(error: DecodeError) -> Self {
-        match error {
-            DecodeError::Version(_) => Self::Disk(format!("the index: {error}")),
-            _ => Self::Index(error.to_string()),
-        }
+        Self::later_version(format_args!("an entry of the index: {error}"))
+    }
+}
+
+impl From<Absence> for StoreError {
+    fn from(why: Absence) -> Self {
+        Self::Disk(why.to_string())
     }
 }
 
@@ -120,7 +146,7 @@ impl Default for VaultState {
             slots,
             leaving,
             records: 0,
-            arrivals: 0,
+            arrivals: first_arrival(),
             stripes: 0,
             lacking: 0,
             bytes: 0,
@@ -133,9 +159,18 @@ impl Default for VaultState {
     }
 }
 
+/// Other nodes remember how far they have read the arrivals. Numbering on from the clock keeps an
+/// older copy of the index from giving out numbers that they have passed.
+fn first_arrival() -> u64 {
+    Timestamp::now().as_millis().saturating_mul(1000)
+}
+
 pub struct Store {
     id: StoreId,
     root: PathBuf,
+    anchor: Anchor,
+    /// That of the folder of shards, which may be a disk of its own.
+    shards_device: u64,
     key: Secret,
     limits: StorageConfig,
     index: Index,
@@ -149,53 +184,67 @@ pub struct Store {
     promised: Mutex<u64>,
     /// The last write error, until a trial write succeeds.
     failure: Mutex<Option<String>>,
-    broken: watch::Sender<Option<StoreError>>,
+    faults: upkeep::Faults,
+    sightings: inventory::Sightings,
+    watcher: Mutex<watch::Watcher>,
+    broken: tokio::sync::watch::Sender<Option<StoreError>>,
 }
 
 impl Store {
     pub fn open(root: &Path, key: Secret, limits: &StorageConfig) -> Result<Self> {
-        space::make_room(root);
-        let incoming = root.join(folder::INCOMING);
-        unless_missing(fs::remove_dir_all(&incoming)).at(&incoming)?;
+        Self::open_in(&Anchor::at(root).at(root)?, key, limits)
+    }
+
+    pub(crate) fn open_in(anchor: &Anchor, key: Secret, limits: &StorageConfig) -> Result<Self> {
+        anchor.check()?;
+        space::make_room(anchor);
+        let root = anchor.path();
+        let (incoming, shards) = (root.join(folder::INCOMING), root.join(SHARDS));
         file::create_private_folder(&incoming)?;
-        file::create_private_folder(&root.join(SHARDS))?;
+        file::create_private_folder(&shards)?;
+        for draft in fs::read_dir(&incoming).at(&incoming)? {
+            let draft = draft.at(&incoming)?.path();
+            (fs::remove_file(&draft).or_else(|_| fs::remove_dir_all(&draft))).at(&draft)?;
+        }
         file::sync_folder(root).at(root)?;
-        // The id stands in the index and among the shards. If either is lost, so is the id, and the
-        // TTP then has this node catch up before it counts again.
-        let id_file = root.join(SHARDS).join(folder::STORE_ID);
+        // The id stands in the index and among the shards. It is lost with the index, and the TTP
+        // then has this node catch up before it counts again. An empty file asks for that.
+        let id_file = shards.join(folder::STORE_ID);
         let text = match fs::read(&id_file) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => Vec::new(),
-            read => read.at(&id_file)?,
+            Err(error) if error.kind() == io::ErrorKind::NotFound => None,
+            read => Some(read.at(&id_file)?),
         };
-        let kept = String::from_utf8_lossy(&text).parse::<StoreId>().ok();
-        let intact = kept
-            .map(|id| Index::open(&root.join(INDEX), id))
-            .transpose()?
-            .flatten();
+        let kept = (text.as_deref()).and_then(|text| String::from_utf8_lossy(text).parse().ok());
+        let intact = match text.as_deref() {
+            Some(b"" | REBUILDING) => None,
+            _ => Index::open(anchor, kept)?,
+        };
         let rebuilt = intact.is_none();
-        let (id, index) = match kept.zip(intact) {
+        let (id, index) = match intact {
             Some(found) => found,
             None => {
                 // What an interrupted rebuild left must not displace the index that it set aside.
-                if text != REBUILDING {
-                    let (index, aside) = (root.join(INDEX), root.join(folder::DAMAGED_INDEX));
-                    unless_missing(fs::rename(&index, aside)).at(&index)?;
+                if text.as_deref() != Some(REBUILDING) {
+                    folder::set_aside(&root.join(INDEX)).at(&root.join(INDEX))?;
                     file::sync_folder(root).at(root)?;
                     file::replace(&id_file, REBUILDING, 0o600)?;
                 }
                 let id = StoreId::random();
-                (id, Index::create(&root.join(INDEX), id)?)
+                (id, Index::create(anchor, id)?)
             }
         };
         let states = index.read(|reader| {
             reader.entries::<VaultState>(Table::Vaults, &Key::default(), None, usize::MAX)
         })?;
-        let states = states
-            .into_iter()
-            .filter_map(|(key, state)| Some((VaultId::from_bytes(key.try_into().ok()?), state)));
+        let states = states.into_iter().filter_map(|(key, mut state)| {
+            state.arrivals = state.arrivals.max(first_arrival());
+            Some((VaultId::from_bytes(key.try_into().ok()?), state))
+        });
         let store = Self {
             id,
             root: root.to_owned(),
+            anchor: anchor.clone(),
+            shards_device: fs::metadata(&shards).at(&shards)?.dev(),
             key,
             limits: limits.clone(),
             index,
@@ -206,12 +255,18 @@ impl Store {
             arrivals: shards::Arrivals::default(),
             promised: Mutex::default(),
             failure: Mutex::default(),
-            broken: watch::Sender::default(),
+            faults: Default::default(),
+            sightings: Default::default(),
+            watcher: Mutex::default(),
+            broken: Default::default(),
         };
         if rebuilt {
             store.index_all_files()?;
+        }
+        if kept != Some(id) {
             file::replace(&id_file, id.to_string().as_bytes(), 0o600)?;
         }
+        store.look_again();
         store.lay_ballast();
         Ok(store)
     }
@@ -221,16 +276,24 @@ impl Store {
         self: &Arc<Self>,
         work: impl FnOnce(&Self) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let store = self.clone();
-        let outcome = match tokio::task::spawn_blocking(move || work(&store)).await {
-            Ok(outcome) => outcome,
-            Err(stopped) => Err(StoreError::Disk(stopped.to_string())),
-        };
-        if let Err(error @ StoreError::Index(_)) = &outcome {
-            let _ = fs::remove_file(self.root.join(SHARDS).join(folder::STORE_ID));
-            self.broken.send_replace(Some(error.clone()));
+        if let Some(why) = self.absence() {
+            return Err(StoreError::Disk(why));
         }
-        outcome
+        let store = self.clone();
+        let noted = move || {
+            work(&store).inspect_err(|error| match error {
+                StoreError::Index(_) => store.give_up_index(error),
+                _ if error.is_later_version() => {
+                    let before = store.faults.version.lock().replace(error.to_string());
+                    if before.is_none() {
+                        tracing::error!("{error}");
+                    }
+                }
+                _ => {}
+            })
+        };
+        let outcome = tokio::task::spawn_blocking(noted).await;
+        outcome.unwrap_or_else(|stopped| Err(StoreError::Disk(stopped.to_string())))
     }
 
     /// Waits until the index turns out to be damaged.
@@ -293,7 +356,7 @@ impl Store {
         vault: VaultId,
         work: impl FnOnce(&Writer, &mut VaultState) -> Result<T>,
     ) -> Result<T> {
-        space::make_room(&self.root);
+        space::make_room(&self.anchor);
         let mut state = self.state(vault);
         let outcome = self.index.write(|writer| {
             let value = work(writer, &mut state)?;

@@ -10,7 +10,7 @@
 //! is, and holds the blocks' tags, so that the blocks lie end to end and decrypt in place. The
 //! padding makes a large file a whole number of pages, which can go around the page cache.
 
-use std::{fs::File, io, ops::Range};
+use std::{fs::File, io, ops::Range, os::unix::fs::FileExt};
 
 use aws_lc_rs::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use bytes::Bytes;
@@ -99,6 +99,10 @@ impl Layout {
         let prefix = start.first_chunk::<PREFIX>();
         let [m0, m1, m2, m3, h0, h1, p0, p1, salt @ ..] = *prefix.ok_or_else(cut_short)?;
         let [header, padding] = [[h0, h1], [p0, p1]].map(|n| usize::from(u16::from_le_bytes(n)));
+        if is_later_magic([m0, m1, m2, m3]) {
+            let why = format!("a shard file has format version {m3}");
+            return Err(io::Error::new(io::ErrorKind::Unsupported, why));
+        }
         if [m0, m1, m2, m3] != MAGIC || header > MAX_HEADER || padding >= PAGE {
             return Err(damaged("it is not a shard file"));
         }
@@ -110,13 +114,23 @@ impl Layout {
     }
 }
 
+fn is_later_magic([name @ .., version]: [u8; 4]) -> bool {
+    name == MAGIC[..3] && version > MAGIC[3]
+}
+
+/// Whether `file` says that it has a later format than this program's.
+pub fn is_later(file: &File) -> bool {
+    let mut magic = [0; 4];
+    file.read_exact_at(&mut magic, 0).is_ok() && is_later_magic(magic)
+}
+
 fn cut_short() -> io::Error {
     damaged("it is cut short")
 }
 
-/// Reads and decrypts `blocks`, or all. `InvalidData` means damage, and `InvalidInput` that the
-/// shard has no such blocks. A large read comes from the disk and not from the page cache, so a scrub
-/// checks what is really stored.
+/// Reads and decrypts `blocks`, or all. `InvalidData` means damage, `Unsupported` a later format,
+/// and `InvalidInput` that the shard has no such blocks. A large read comes from the disk and not
+/// from the page cache, so a scrub checks what is really stored.
 pub fn read(
     file: &File,
     storage_key: &Secret,

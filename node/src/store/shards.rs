@@ -29,6 +29,7 @@ use super::{
     Result, SHARDS, Store, StoreError, VaultState,
     folder::INCOMING,
     index::{Key, Read, Table, Writer},
+    inventory::Subfolder,
     shard_file::{self, Label},
     slots::{review, stripe_key},
     unless_missing,
@@ -41,11 +42,27 @@ pub struct ShardName {
 }
 
 impl ShardName {
-    fn key(&self, vault: VaultId) -> Key {
+    pub(super) fn key(&self, vault: VaultId) -> Key {
         stripe_key(vault, self.stripe).and([self.slot])
     }
 
-    fn parse(file_name: &str) -> Option<Self> {
+    /// The number of its folder.
+    pub(super) fn digit(&self) -> u8 {
+        self.stripe.as_bytes()[0] >> 4
+    }
+
+    /// From what follows the vault in a key of the index.
+    pub(super) fn of_key(key: &[u8]) -> Option<Self> {
+        let (stripe, &[slot]) = key.split_first_chunk()? else {
+            return None;
+        };
+        Some(Self {
+            stripe: StripeId::from_bytes(*stripe),
+            slot,
+        })
+    }
+
+    pub(super) fn parse(file_name: &str) -> Option<Self> {
         let (stripe, slot) = file_name.split_once('.')?;
         Some(Self {
             stripe: stripe.parse().ok()?,
@@ -57,7 +74,7 @@ impl ShardName {
 /// The index's entry for a shard.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub(super) struct Held {
-    size: u64,
+    pub size: u64,
     pub stored: Timestamp,
 }
 
@@ -117,13 +134,12 @@ impl Store {
 
     /// Sixteen subfolders keep each within what file systems index well, and few enough that one
     /// sync often covers several shards.
-    fn shard_folder(&self, vault: VaultId, stripe: StripeId) -> PathBuf {
-        self.vault_folder(vault)
-            .join(format!("{:x}", stripe.as_bytes()[0] >> 4))
+    pub(super) fn subfolder(&self, (vault, digit): Subfolder) -> PathBuf {
+        self.vault_folder(vault).join(format!("{digit:x}"))
     }
 
-    fn shard_path(&self, vault: VaultId, name: ShardName) -> PathBuf {
-        self.shard_folder(vault, name.stripe)
+    pub(super) fn shard_path(&self, vault: VaultId, name: ShardName) -> PathBuf {
+        self.subfolder((vault, name.digit()))
             .join(format!("{}.{}", name.stripe, name.slot))
     }
 
@@ -143,6 +159,7 @@ impl Store {
         if root.is_none() || leaves.root() != root {
             return Err(Denial::malformed("the shard does not match its stripe's root").into());
         }
+        self.anchor.check()?;
         let _room = self.promise(vault, grow::footprint(code, stripe.len))?;
         let name = ShardName {
             stripe: stripe.id(),
@@ -160,7 +177,16 @@ impl Store {
             let file = File::create_new(&draft)?;
             direct::write(&file, &sealed, 0)?;
             file.sync_data()?;
-            fs::create_dir_all(self.shard_folder(vault, name.stripe))?;
+            // Never `shards` itself: the disk may have gone since the check.
+            for folder in [
+                self.vault_folder(vault),
+                self.subfolder((vault, name.digit())),
+            ] {
+                fs::create_dir(folder).or_else(|error| match error.kind() {
+                    io::ErrorKind::AlreadyExists => Ok(()),
+                    _ => Err(error),
+                })?;
+            }
             fs::rename(&draft, self.shard_path(vault, name))
         };
         if let Err(error) = write() {
@@ -202,7 +228,8 @@ impl Store {
     fn commit_arrivals(&self, vault: VaultId, batch: &[Arrival]) -> Result<()> {
         let mut folders = BTreeSet::new();
         for arrival in batch {
-            let folder = self.shard_folder(vault, arrival.name.stripe);
+            let subfolder = (vault, arrival.name.digit());
+            let folder = self.subfolder(subfolder);
             // The first shard in a folder also depends on the names of the folders above it.
             let digit = arrival.name.stripe.as_bytes()[0] & 0xf0;
             let next = self
@@ -222,6 +249,8 @@ impl Store {
             .map_err(|e| self.write_failed(&e))?;
         self.change(vault, |writer, state| {
             batch.iter().try_for_each(|arrival| {
+                let subfolder = (vault, arrival.name.digit());
+                self.sightings.written.lock().insert(subfolder);
                 enter(writer, state, vault, arrival.name, Some(arrival.size))
             })
         })
@@ -255,6 +284,9 @@ impl Store {
         );
         match error.kind() {
             io::ErrorKind::InvalidInput => return Err(Denial::malformed(error).into()),
+            io::ErrorKind::Unsupported if self.is_of_later_version(vault, name) => {
+                return Err(Denial::Disk(format!("{error}; upgrade the node")).into());
+            }
             io::ErrorKind::NotFound if !listed()? => return Err(Denial::Lacking.into()),
             io::ErrorKind::NotFound | io::ErrorKind::InvalidData => {}
             _ if unreadable => {}
@@ -271,13 +303,27 @@ impl Store {
         Err(Denial::Damaged.into())
     }
 
+    /// Whether a later version wrote the shard's file. It is then neither served nor replaced.
+    pub(super) fn is_of_later_version(&self, vault: VaultId, name: ShardName) -> bool {
+        let path = self.shard_path(vault, name);
+        let is_later = File::open(&path).is_ok_and(|file| shard_file::is_later(&file));
+        if is_later && self.sightings.note_later(vault, name) {
+            tracing::error!("a later version wrote {}", file::show(&path));
+        }
+        is_later
+    }
+
     /// The slots held of each of `stripes`.
     pub fn holdings(&self, vault: VaultId, stripes: &[StripeId]) -> Result<Vec<Vec<u8>>> {
+        let is_seen = self.has_looked(vault);
         self.index.read(|reader| {
-            stripes
-                .iter()
-                .map(|id| held_slots(reader, vault, *id))
-                .collect()
+            let held = |&stripe: &StripeId| {
+                let mut slots = held_slots(reader, vault, stripe)?;
+                let path = |slot| self.shard_path(vault, ShardName { stripe, slot });
+                slots.retain(|slot| is_seen || path(*slot).exists());
+                Ok(slots)
+            };
+            stripes.iter().map(held).collect()
         })
     }
 
@@ -287,16 +333,10 @@ impl Store {
         let page = self
             .index
             .read(|r| r.entries::<Held>(Table::Shards, &Key::of(vault), after.as_deref(), PAGE))?;
-        let name = |key: &[u8]| {
-            let (stripe, &[slot]) = key.split_first_chunk()? else {
-                return None;
-            };
-            Some(ShardName {
-                stripe: StripeId::from_bytes(*stripe),
-                slot,
-            })
-        };
-        Ok(page.iter().filter_map(|(key, _)| name(key)).collect())
+        Ok(page
+            .iter()
+            .filter_map(|(key, _)| ShardName::of_key(key))
+            .collect())
     }
 
     /// Erases shards. They leave the index first, so that it never promises what is gone.
@@ -312,6 +352,7 @@ impl Store {
     }
 
     pub(super) fn remove_file(&self, vault: VaultId, name: ShardName) -> Result<()> {
+        self.anchor.check()?;
         let path = self.shard_path(vault, name);
         Ok(unless_missing(fs::remove_file(&path)).at(&path)?)
     }

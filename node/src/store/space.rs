@@ -6,15 +6,17 @@
 use std::{
     fs::{self, File},
     io,
-    path::Path,
 };
 
 use bytesize::ByteSize;
 use rustix::fs::FallocateFlags;
-use shardkeep_protocol::{file, grow::STRIPE_ROOM, id::VaultId, wire::Denial};
+use shardkeep_protocol::{
+    file, grow::STRIPE_ROOM, id::VaultId, net::diagnosis::DISK_FAILED, wire::Denial,
+};
 
 use super::{
     Result, Store, StoreError,
+    anchor::Anchor,
     folder::{BALLAST, INCOMING},
 };
 
@@ -40,15 +42,26 @@ impl Drop for Promise<'_> {
 }
 
 /// Gives up the ballast if the disk is all but full.
-pub(super) fn make_room(root: &Path) {
-    let is_tight = rustix::fs::statvfs(root)
+pub fn make_room(folder: &Anchor) {
+    let is_tight = rustix::fs::statvfs(folder.path())
         .is_ok_and(|disk| disk.f_bavail.saturating_mul(disk.f_frsize) < BALLAST_SIZE / 2);
     if is_tight {
-        let _ = fs::remove_file(root.join(BALLAST));
+        drop_ballast(folder);
+    }
+}
+
+fn drop_ballast(folder: &Anchor) {
+    if folder.check().is_ok() {
+        let _ = fs::remove_file(folder.path().join(BALLAST));
     }
 }
 
 impl Store {
+    /// Whether lack of room explains a failed write.
+    pub(super) fn is_disk_full(&self) -> bool {
+        self.free().0 < STRIPE_ROOM
+    }
+
     /// The bytes that shards may still take, and what will stop them.
     fn free(&self) -> (u64, String) {
         self.free_with(0)
@@ -86,6 +99,7 @@ impl Store {
     pub fn room(&self) -> Room {
         let failed = self.failure.lock().is_some();
         if failed
+            && self.anchor.check().is_ok()
             && file::replace(&self.root.join(INCOMING).join("trial"), &[0; 4096], 0o600).is_ok()
         {
             *self.failure.lock() = None;
@@ -99,7 +113,7 @@ impl Store {
         Room {
             free,
             size,
-            unready: full.or_else(|| self.failure.lock().clone()),
+            unready: self.fault().or(full).or(self.failure.lock().clone()),
         }
     }
 
@@ -153,12 +167,14 @@ impl Store {
     }
 
     pub(super) fn note_failure(&self, error: &StoreError) {
-        if let StoreError::Disk(why) = error {
-            let _ = fs::remove_file(self.root.join(BALLAST));
+        if let StoreError::Disk(why) = error
+            && !error.is_later_version()
+        {
+            drop_ballast(&self.anchor);
             if self
                 .failure
                 .lock()
-                .replace(format!("its disk failed: {why}"))
+                .replace(format!("{DISK_FAILED}: {why}"))
                 .is_none()
             {
                 tracing::error!("a write failed: {why}");
@@ -168,6 +184,7 @@ impl Store {
 
     pub(super) fn lay_ballast(&self) {
         if self.free().0 > 2 * BALLAST_SIZE
+            && self.anchor.check().is_ok()
             && let Ok(ballast) = File::create(self.root.join(BALLAST))
         {
             let _ = rustix::fs::fallocate(&ballast, FallocateFlags::empty(), 0, BALLAST_SIZE);

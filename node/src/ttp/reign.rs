@@ -53,6 +53,15 @@ pub fn serve(node: Arc<Node>) -> BoxFuture<'static, Result<()>> {
 }
 
 impl Ttp {
+    /// Why it stands aside, while it does.
+    pub fn fault(&self) -> Option<String> {
+        self.council.fault()
+    }
+
+    pub fn look_after_journal(&self) -> Result<()> {
+        self.council.look_after_journal()
+    }
+
     pub fn role(&self) -> Role {
         match (self.reign.borrow().is_some(), self.council.has_vote()) {
             (true, _) if self.is_recovering() => Role::Recovering,

@@ -1,51 +1,124 @@
 //! Counts the vaults by their health, for the operator, from what their holders say now.
 
-use std::time::Duration;
+use std::{collections::BTreeMap, pin::pin, sync::Arc, time::Duration};
 
 use futures::{StreamExt, stream};
 use rand::seq::SliceRandom;
-use shardkeep_protocol::{placement::Group, quorum, wire::VaultTally};
+use shardkeep_protocol::{
+    id::VaultId,
+    net::diagnosis::{Ailment, Examination},
+    placement::Placement,
+    wire::{
+        Denial, VaultTally,
+        added::health::{Finding, HealthReply},
+    },
+};
 
-use super::survey::{AT_ONCE, Survey};
+use super::{Ttp, survey::AT_ONCE};
 use crate::node::Node;
 
 /// Well within a call's deadline. The vaults that are not reached by then are a random few.
 const BUDGET: Duration = Duration::from_secs(8);
 
-pub async fn tally(node: &Node) -> VaultTally {
-    let mut placements: Vec<_> = node.session.directory().placements().cloned().collect();
-    placements.shuffle(&mut rand::rng());
-    let mut tally = VaultTally {
-        unchecked: placements.len() as u64,
-        ..VaultTally::default()
-    };
-    let surveys = stream::iter(placements)
-        .map(|placement| Survey::of(node, placement))
-        .buffer_unordered(AT_ONCE)
-        .take_until(tokio::time::sleep(BUDGET));
-    let mut surveys = std::pin::pin!(surveys);
-    while let Some(survey) = surveys.next().await {
-        count(&mut tally, &survey);
-    }
-    tally
+#[derive(Default)]
+struct Count {
+    tally: VaultTally,
+    ailments: BTreeMap<Ailment, Vec<VaultId>>,
+    repairable: u64,
 }
 
-fn count(tally: &mut VaultTally, survey: &Survey) {
-    let (code, groups) = (survey.placement.code(), &survey.placement.groups);
-    let tolerance = |group: &Group| {
-        let slots = (0..=u8::MAX).zip(&group.slots);
-        let complete = slots.filter(|(_, slot)| survey.is_complete(&slot.holder));
-        quorum::tolerance(code, group, &Vec::from_iter(complete.map(|(n, _)| n)))
+/// How one vault is.
+struct Verdict {
+    placement: Arc<Placement>,
+    is_whole: bool,
+    tolerance: Option<usize>,
+    lacking: u64,
+    ailments: Vec<Ailment>,
+}
+
+pub async fn tally(node: &Node) -> VaultTally {
+    count(node).await.tally
+}
+
+impl Ttp {
+    /// The tally, with the causes behind it.
+    pub async fn examine_vaults(&self, node: &Node) -> Result<HealthReply, Denial> {
+        self.leads().ok_or_else(|| self.council.not_leader())?;
+        let count = count(node).await;
+        let finding = |(ailment, mut vaults): (Ailment, Vec<_>)| {
+            vaults.sort();
+            Finding::new(ailment.explain("NAME"), &vaults)
+        };
+        Ok(HealthReply::Vaults {
+            tally: count.tally,
+            findings: count.ailments.into_iter().map(finding).collect(),
+            repairable: count.repairable,
+        })
+    }
+}
+
+async fn count(node: &Node) -> Count {
+    let mut placements: Vec<_> = node.session.directory().placements().cloned().collect();
+    placements.shuffle(&mut rand::rng());
+    let mut count = Count::default();
+    count.tally.unchecked = placements.len() as u64;
+    let verdicts = stream::iter(placements)
+        .map(|placement| examine(node, placement))
+        .buffer_unordered(AT_ONCE)
+        .take_until(tokio::time::sleep(BUDGET));
+    let mut verdicts = pin!(verdicts);
+    while let Some(verdict) = verdicts.next().await {
+        count.add(verdict);
+    }
+    count
+}
+
+async fn examine(node: &Node, placement: Arc<Placement>) -> Verdict {
+    let is_listed = |holder| {
+        let directory = node.session.directory();
+        directory.ready_list().is_none_or(|l| l.is_live(&holder))
     };
-    let is_whole = groups.iter().all(|g| survey.incomplete(g).is_empty());
-    tally.unchecked -= 1;
-    *match groups.iter().map(tolerance).min().flatten() {
-        _ if is_whole => &mut tally.healthy,
-        Some(1..) => &mut tally.degraded,
-        Some(0) => &mut tally.at_risk,
-        None => &mut tally.unavailable,
-    } += 1;
-    let holders = survey.placement.holders().into_iter();
-    let lacking = holders.filter_map(|holder| Some(survey.status(holder)?.lacking));
-    tally.repair_pending = lacking.fold(tally.repair_pending, u64::saturating_add);
+    let examination = Examination::of(&node.session, &placement, is_listed).await;
+    let mut ailments = examination.ailments().await;
+    // A swarm that never had more machines was meant to double up.
+    let machines = (node.ttp.as_ref()).map_or(0, |ttp| ttp.state.read().machines.len());
+    if placement
+        .groups
+        .iter()
+        .all(|g| g.holders().len() >= machines)
+    {
+        ailments.retain(|ailment| !matches!(ailment, Ailment::Doubled { .. }));
+    }
+    Verdict {
+        is_whole: examination.is_whole(),
+        tolerance: examination.tolerance(),
+        lacking: examination.lacking(),
+        ailments,
+        placement: placement.clone(),
+    }
+}
+
+impl Count {
+    fn add(&mut self, verdict: Verdict) {
+        let tally = &mut self.tally;
+        tally.unchecked -= 1;
+        *match verdict.tolerance {
+            _ if verdict.is_whole => &mut tally.healthy,
+            Some(1..) => &mut tally.degraded,
+            Some(0) => &mut tally.at_risk,
+            None => &mut tally.unavailable,
+        } += 1;
+        tally.repair_pending = tally.repair_pending.saturating_add(verdict.lacking);
+        if !verdict
+            .ailments
+            .iter()
+            .any(|ailment| ailment.stops_repair())
+        {
+            self.repairable = self.repairable.saturating_add(verdict.lacking);
+        }
+        for ailment in verdict.ailments {
+            let vaults = self.ailments.entry(ailment).or_default();
+            vaults.push(verdict.placement.id());
+        }
+    }
 }

@@ -10,11 +10,9 @@ use std::{
     fs::{self, File},
     io::ErrorKind,
     panic::{AssertUnwindSafe, catch_unwind},
-    path::{Path, PathBuf},
 };
 
-use parking_lot::RwLock;
-use redb::{Database, ReadableDatabase};
+use redb::ReadableDatabase;
 use shardkeep_protocol::{
     file::{self, At},
     id::StoreId,
@@ -24,7 +22,12 @@ pub use self::{
     scrub::Bookmark,
     tables::{Key, Read, Reader, Table, Writer},
 };
-use super::{Result, StoreError, VaultState, folder::CLOSED, unless_missing};
+use super::{
+    Anchor, INDEX, Result, StoreError, VaultState,
+    database::{DatabaseError, GuardedDatabase, is_loss},
+    folder::CLOSED,
+    unless_missing,
+};
 
 /// Small, because it stays with an idle node, and the kernel's cache is behind it.
 const CACHE: usize = 2 << 20;
@@ -38,81 +41,78 @@ fn failed(error: impl Into<redb::Error>) -> StoreError {
     }
 }
 
-/// Whether `error`, from opening the file, shows that it is missing or damaged.
-fn is_loss(error: &redb::Error) -> bool {
+fn unusable(error: DatabaseError) -> StoreError {
     match error {
-        // redb reports a format later than its own as corruption.
-        redb::Error::Corrupted(why) => !why.contains("file format version"),
-        redb::Error::Io(error) => matches!(
-            error.kind(),
-            ErrorKind::NotFound | ErrorKind::InvalidData | ErrorKind::UnexpectedEof
-        ),
-        _ => false,
+        DatabaseError::Absent(why) => why.into(),
+        DatabaseError::Overwritten => StoreError::Index(error.to_string()),
+        DatabaseError::Redb(error) => failed(error),
     }
+}
+
+fn unless_it_panics<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
+    catch_unwind(AssertUnwindSafe(work))
+        .unwrap_or(Err(StoreError::Index("it made the database panic".into())))
 }
 
 pub struct Index {
-    path: PathBuf,
-    /// `None` between an I/O error, after which redb refuses all work, and a successful reopening.
-    database: RwLock<Option<Database>>,
+    anchor: Anchor,
+    database: GuardedDatabase,
 }
 
 impl Index {
-    fn new(path: &Path, database: Database) -> Self {
-        Self {
-            path: path.to_owned(),
-            database: RwLock::new(Some(database)),
-        }
+    fn new(anchor: &Anchor, is_suspect: bool) -> Result<Self> {
+        let path = anchor.path().join(INDEX);
+        Ok(Self {
+            anchor: anchor.clone(),
+            database: GuardedDatabase::new(anchor, &path, CACHE, is_suspect).at(&path)?,
+        })
     }
 
-    /// Opens the index of the store `id`. `None` if it is missing, damaged or another store's.
-    /// One that may be sound and cannot be read now is an error: it holds the logs.
-    pub fn open(path: &Path, id: StoreId) -> Result<Option<Self>> {
+    /// Opens the index, with its store's id. `None` if it is missing, damaged, or not that of
+    /// `expected`. One that may be sound and cannot be read now is an error: it holds the logs.
+    pub fn open(anchor: &Anchor, expected: Option<StoreId>) -> Result<Option<(StoreId, Self)>> {
+        let path = anchor.path().join(INDEX);
+        match fs::metadata(&path) {
+            Ok(file) if file.len() == 0 => return Ok(None),
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
+            _ => {}
+        }
         let was_closed = fs::remove_file(path.with_file_name(CLOSED)).is_ok();
         if !was_closed {
             tracing::info!("the last run did not stop cleanly; checking the whole index");
         }
-        let checked = || {
-            Database::builder()
-                .set_cache_size(CACHE)
-                .set_check_integrity_on_open(!was_closed)
-                .open(path)
-        };
-        // redb may panic on a file that is not what it wrote.
-        let database = match catch_unwind(checked).map(|opened| opened.map_err(redb::Error::from)) {
-            Ok(Ok(database)) => database,
-            Ok(Err(error)) if !is_loss(&error) => {
-                let path = file::show(path);
-                return Err(StoreError::Disk(format!("cannot open {path}: {error}")));
-            }
-            _ => {
-                tracing::warn!("the index is missing or damaged; rebuilding it");
+        let index = Self::new(anchor, !was_closed || expected.is_none())?;
+        match index.database.look_after() {
+            Ok(()) => {}
+            Err(DatabaseError::Redb(error)) if is_loss(&error) => {
+                tracing::warn!("the index is damaged; rebuilding it");
                 return Ok(None);
             }
-        };
-        let index = Self::new(path, database);
+            Err(error) => {
+                let path = file::show(&path);
+                return Err(StoreError::Disk(format!("cannot open {path}: {error}")));
+            }
+        }
         let found = index.read(|reader| {
             // The store cannot open without these, and could then never rebuild them.
             reader.entries::<VaultState>(Table::Vaults, &Key::default(), None, usize::MAX)?;
             reader.get::<StoreId>(Table::Meta, &Key::default())
         });
         match found {
-            Ok(found) => Ok((found == Some(id)).then_some(index)),
-            Err(StoreError::Index(_)) => Ok(None),
+            Ok(Some(id)) if expected.is_none_or(|expected| id == expected) => Ok(Some((id, index))),
+            Ok(_) | Err(StoreError::Index(_)) => Ok(None),
             Err(error) => Err(error),
         }
     }
 
-    /// Replaces whatever is at `path` with an empty index.
-    pub fn create(path: &Path, id: StoreId) -> Result<Self> {
+    /// Replaces whatever index there is with an empty one.
+    pub fn create(anchor: &Anchor, id: StoreId) -> Result<Self> {
+        let path = &anchor.path().join(INDEX);
         for stale in [path, &path.with_file_name(CLOSED)] {
             unless_missing(fs::remove_file(stale)).at(stale)?;
         }
-        let database = Database::builder()
-            .set_cache_size(CACHE)
-            .create(path)
-            .map_err(failed)?;
-        let index = Self::new(path, database);
+        File::create_new(path).at(path)?;
+        let index = Self::new(anchor, false)?;
         index.write(|writer| {
             for table in Table::all() {
                 writer.table(table)?;
@@ -124,60 +124,60 @@ impl Index {
     }
 
     pub fn read<T>(&self, work: impl FnOnce(&Reader) -> Result<T>) -> Result<T> {
-        self.with(|database| work(&Reader(database.begin_read().map_err(failed)?)))
+        self.conclude(self.database.read(|database| {
+            unless_it_panics(|| work(&Reader(database.begin_read().map_err(failed)?)))
+        }))
     }
 
     /// Commits durably if `work` succeeds, and changes nothing if it fails.
     pub fn write<T>(&self, work: impl FnOnce(&Writer) -> Result<T>) -> Result<T> {
-        self.with(|database| {
-            let writer = Writer(database.begin_write().map_err(failed)?);
-            let value = work(&writer)?;
-            writer.0.commit().map_err(failed)?;
-            Ok(value)
+        self.conclude(self.database.write(|database| {
+            unless_it_panics(|| {
+                let writer = Writer(database.begin_write().map_err(failed)?);
+                let value = work(&writer)?;
+                writer.0.commit().map_err(failed)?;
+                Ok(value)
+            })
+        }))
+    }
+
+    fn conclude<T>(&self, outcome: std::result::Result<Result<T>, DatabaseError>) -> Result<T> {
+        outcome.map_err(unusable)?.inspect_err(|error| {
+            if matches!(error, StoreError::Disk(_)) && !error.is_later_version() {
+                self.database.close();
+            }
         })
     }
 
-    fn with<T>(&self, work: impl FnOnce(&Database) -> Result<T>) -> Result<T> {
-        if self.database.read_recursive().is_none() {
-            let mut database = self.database.write();
-            if database.is_none() {
-                *database = Some(
-                    Database::builder()
-                        .set_cache_size(CACHE)
-                        .open(&self.path)
-                        .map_err(failed)?,
-                );
-            }
-        }
-        let outcome = match &*self.database.read_recursive() {
-            Some(database) => catch_unwind(AssertUnwindSafe(|| work(database)))
-                .unwrap_or(Err(StoreError::Index("it made the database panic".into()))),
-            None => return Err(StoreError::Disk("the index is being reopened".into())),
-        };
-        if let Err(StoreError::Disk(_)) = outcome {
-            *self.database.write() = None;
-        }
-        outcome
+    /// Puts the file back if it was deleted or replaced, and fails if it was overwritten.
+    pub fn look_after(&self) -> Result<()> {
+        self.database.look_after().map_err(unusable)
+    }
+
+    pub fn is_overwritten(&self) -> bool {
+        self.database.is_overwritten()
     }
 }
 
 impl Drop for Index {
     /// Spares the next start its check of the file.
     fn drop(&mut self) {
-        let database = self.database.get_mut().take();
-        // Closing commits, which may panic on a damaged file.
-        if database.is_some() && catch_unwind(AssertUnwindSafe(|| drop(database))).is_ok() {
-            let _ = File::create(self.path.with_file_name(CLOSED));
+        if self.database.is_open() && self.look_after().is_ok() && self.database.close() {
+            let _ = File::create(self.anchor.path().join(CLOSED));
         }
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use std::path::Path;
+
     use shardkeep_protocol::{cipher::Secret, id::VaultId};
 
     use super::*;
-    use crate::store::{INDEX, Store, folder::DAMAGED_INDEX};
+    use crate::store::{SHARDS, Store, folder::STORE_ID};
+
+    const DAMAGED_INDEX: &str = "index.redb.damaged";
 
     fn open(root: &Path) -> Result<StoreId> {
         Store::open(root, Secret::random(), &Default::default()).map(|store| store.id)
@@ -198,7 +198,9 @@ mod tests {
             assert!(fs::read(&path).unwrap() == bytes);
         }
         fs::write(&path, &sound).unwrap();
-        let index = Index::open(&path, id).unwrap().unwrap();
+        let (_, index) = Index::open(&Anchor::at(root).unwrap(), Some(id))
+            .unwrap()
+            .unwrap();
         let later_format = |writer: &Writer| {
             let mut meta = writer.0.open_table(Table::Meta.definition()).unwrap();
             let value = tables::summed(Table::Meta, &[], vec![200]);
@@ -310,5 +312,40 @@ mod tests {
             let kept = fs::metadata(root.join(DAMAGED_INDEX)).unwrap();
             assert_eq!(kept.len(), len as u64);
         }
+    }
+
+    #[test]
+    fn later_rebuilds_keep_the_first_index_that_was_set_aside() {
+        let (root, _) = filled();
+        for _ in 0..6 {
+            fs::write(root.path().join(SHARDS).join(STORE_ID), "").unwrap();
+            open(root.path()).unwrap();
+        }
+        let names = fs::read_dir(root.path())
+            .unwrap()
+            .map(|e| e.unwrap().path());
+        let copies = names.filter(|path| path.to_string_lossy().contains(DAMAGED_INDEX));
+        let copies: Vec<_> = copies.map(|path| fs::read(path).unwrap()).collect();
+        let has_log = |copy: &Vec<u8>| copy.windows(MARKED.len()).any(|w| w == MARKED.as_bytes());
+        assert!(copies.len() == 4 && copies.iter().any(has_log));
+    }
+
+    #[test]
+    fn sound_index_outlasts_the_file_with_its_id() {
+        let (root, id) = filled();
+        fs::remove_dir_all(root.path().join(SHARDS)).unwrap();
+        assert_eq!(open(root.path()).unwrap(), id);
+    }
+
+    #[test]
+    fn entry_of_an_unknown_shape_stops_the_start_and_stays() {
+        let root = tempfile::tempdir().unwrap();
+        let store = Store::open(root.path(), Secret::random(), &Default::default()).unwrap();
+        let key = Key::of(VaultId::default());
+        (store.index.write(|w| w.put(Table::Vaults, &key, &"Later"))).unwrap();
+        drop(store);
+        let refusal = open(root.path()).unwrap_err().to_string();
+        assert!(refusal.contains("a later version"), "{refusal}");
+        assert!(!root.path().join(DAMAGED_INDEX).exists());
     }
 }

@@ -5,23 +5,29 @@ use std::{
     ops::RangeBounds,
     path::{Path, PathBuf},
     sync::Arc,
+    time::Duration,
 };
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use openraft::{
     AnyError, Entry, LogId, LogState, RaftLogReader, StorageError, StorageIOError, Vote,
     storage::{LogFlushed, RaftLogStorage},
 };
-use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition, WriteTransaction};
+use redb::{ReadableTable, TableDefinition, WriteTransaction};
 use serde::{Serialize, de::DeserializeOwned};
 use shardkeep_protocol::{
     codec, file,
     id::{JournalId, TtpKey},
     time::Timestamp,
 };
-use tokio::task::block_in_place;
+use tokio::{
+    sync::{Mutex, watch},
+    task::block_in_place,
+    time::sleep,
+};
 
-use super::{Seat, Types};
+use super::{Seat, Types, journal_disk::JournalDisk};
+use crate::store::Anchor;
 
 const MOTIONS: TableDefinition<u64, &[u8]> = TableDefinition::new("motions");
 const NOTES: TableDefinition<&str, &[u8]> = TableDefinition::new("notes");
@@ -31,6 +37,8 @@ const VOTE: &str = "vote";
 const RUN: &str = "run";
 /// The motions in one message are cut off once they pass this size, so that it arrives in time.
 const BATCH: usize = 128 << 10;
+
+const RETRY: Duration = Duration::from_secs(1);
 
 type Stored<T> = Result<T, StorageError<Seat>>;
 
@@ -42,25 +50,32 @@ pub fn journal_file(folder: &Path, ttp: TtpKey) -> PathBuf {
 #[derive(Clone)]
 pub struct Journal {
     pub seat: Seat,
-    database: Arc<Database>,
+    /// The start of this run: now, or later than the last run's if the clock has gone back.
+    pub opened: Timestamp,
+    disk: Arc<JournalDisk>,
+    /// Held by a write until it has succeeded.
+    writing: Arc<Mutex<()>>,
 }
 
 impl Journal {
-    pub fn open(folder: &Path, ttp: TtpKey) -> Result<Self> {
-        let path = journal_file(folder, ttp);
+    /// One that exists opens even if it cannot be written.
+    pub fn open(folder: &Anchor, ttp: TtpKey) -> Result<Self> {
+        let path = journal_file(folder.path(), ttp);
         let open = || {
-            let database = Database::builder()
-                .set_cache_size(4 << 20)
-                .set_check_integrity_on_open(true)
-                .create(&path)?;
-            let journal = settle(&database, ID, JournalId::random())?;
-            file::sync_folder(folder)?;
-            anyhow::Ok(Self {
+            let disk = Arc::new(JournalDisk::open(folder, &path)?);
+            let journal = settle(&disk, ID, JournalId::random())?;
+            file::sync_folder(folder.path())?;
+            let last: Timestamp = note(&disk, RUN)?.unwrap_or_default();
+            let this = Self {
                 seat: Seat { ttp, journal },
-                database: database.into(),
-            })
+                opened: Timestamp::now().max(last.plus(Duration::from_millis(1))),
+                disk,
+                writing: Arc::default(),
+            };
+            this.note_run()?;
+            anyhow::Ok(this)
         };
-        open().with_context(|| {
+        block_in_place(open).with_context(|| {
             format!(
                 "cannot open {}; if it is damaged, move it away, and the other TTPs will refill it \
                  (a lone TTP needs `shardkeep network recover`)",
@@ -69,84 +84,114 @@ impl Journal {
         })
     }
 
+    /// Why it cannot be written, while it cannot.
+    pub fn fault(&self) -> &watch::Sender<Option<String>> {
+        &self.disk.fault
+    }
+
+    /// Mends what has happened to the file, and tries whether a fault has passed. It blocks.
+    pub fn look_after(&self) -> Result<()> {
+        let has_fault = self.fault().borrow().is_some();
+        // A write that waits is the better trial: it may need more room than a note.
+        match self.writing.try_lock() {
+            Ok(_idle) if has_fault => self.note_run(),
+            _ => self.disk.look_after(),
+        }
+    }
+
+    fn note_run(&self) -> Result<()> {
+        let written = self.disk.write(|c| set_note(c, RUN, &self.opened));
+        written.map(drop)
+    }
+
     /// The journal with which this one's council began. Journals of two councils never mix.
     pub fn founder(&self) -> Result<Option<JournalId>> {
-        self.note(FOUNDER)
+        note(&self.disk, FOUNDER)
     }
 
     /// Joins the council of `founder`, unless this journal belongs to another.
     pub fn join(&self, founder: JournalId) -> Result<bool> {
         let own = match self.founder()? {
             Some(own) => own,
-            None => block_in_place(|| settle(&self.database, FOUNDER, founder))?,
+            None => block_in_place(|| settle(&self.disk, FOUNDER, founder))?,
         };
         Ok(own == founder)
     }
 
-    /// The start of this run: `now`, or later than the last run's if the clock has gone back.
-    pub fn begin_run(&self, now: Timestamp) -> Result<Timestamp> {
-        let last: Timestamp = self.note(RUN)?.unwrap_or_default();
-        let start = now.max(Timestamp::from_millis(last.as_millis() + 1));
-        self.set_note(RUN, &start)?;
-        Ok(start)
-    }
-
-    fn note<T: DeserializeOwned>(&self, name: &str) -> Result<Option<T>> {
-        let notes = self.database.begin_read()?.open_table(NOTES)?;
-        let found = notes.get(name)?;
-        Ok(found.map(|note| codec::decode(note.value())).transpose()?)
-    }
-
-    fn set_note(&self, name: &str, value: &impl Serialize) -> Result<()> {
-        self.change(|change| {
-            let mut notes = change.open_table(NOTES)?;
-            notes.insert(name, &codec::encode(value)[..])?;
-            Ok(())
-        })
-    }
-
-    fn change(&self, make: impl FnOnce(&WriteTransaction) -> Result<()>) -> Result<()> {
-        block_in_place(|| {
-            let change = self.database.begin_write()?;
-            make(&change)?;
-            Ok(change.commit()?)
-        })
+    /// Waits for as long as the journal cannot be written: openraft would take an error as final.
+    async fn change(
+        &self,
+        make: impl Fn(&WriteTransaction) -> Result<(), redb::Error> + Sync,
+    ) -> Result<()> {
+        let _writing = self.writing.lock().await;
+        while !block_in_place(|| self.disk.write(&make))? {
+            sleep(RETRY).await;
+        }
+        Ok(())
     }
 
     fn read(&self, range: impl RangeBounds<u64>, most: usize) -> Result<Vec<Entry<Types>>> {
-        let (mut entries, mut size) = (Vec::new(), 0);
-        let motions = self.database.begin_read()?.open_table(MOTIONS)?;
         let bounds = (range.start_bound().cloned(), range.end_bound().cloned());
-        for stored in motions.range(bounds)? {
-            let (_, bytes) = stored?;
-            entries.push(codec::decode(bytes.value()).context("a motion is unreadable")?);
-            size += bytes.value().len();
-            if size >= most {
-                break;
+        self.disk.read(|reader| {
+            let (mut entries, mut size) = (Vec::new(), 0);
+            for stored in reader.open_table(MOTIONS)?.range(bounds)? {
+                let (_, bytes) = stored?;
+                let entry = codec::decode(bytes.value());
+                entries
+                    .push(entry.context("a later version wrote a motion; run that version again")?);
+                size += bytes.value().len();
+                if size >= most {
+                    break;
+                }
             }
-        }
-        Ok(entries)
+            Ok(entries)
+        })
     }
 
     fn last(&self) -> Result<Option<LogId<Seat>>> {
-        let motions = self.database.begin_read()?.open_table(MOTIONS)?;
-        let last = motions.last()?.map(|(index, _)| index.value());
+        let last = self.disk.read(|reader| {
+            let motions = reader.open_table(MOTIONS)?;
+            Ok(motions.last()?.map(|(index, _)| index.value()))
+        })?;
         let last = self.read(last.unwrap_or(0).., 0)?.pop();
         Ok(last.map(|entry| entry.log_id))
     }
 }
 
-/// The note `name`, which becomes `proposed` if there is none yet.
-fn settle(database: &Database, name: &str, proposed: JournalId) -> Result<JournalId> {
-    let change = database.begin_write()?;
-    change.open_table(MOTIONS)?;
+fn note<T: DeserializeOwned>(disk: &JournalDisk, name: &str) -> Result<Option<T>> {
+    disk.read(|reader| {
+        let notes = reader.open_table(NOTES)?;
+        let found = notes.get(name)?;
+        Ok(found.map(|note| codec::decode(note.value())).transpose()?)
+    })
+}
+
+fn set_note(
+    change: &WriteTransaction,
+    name: &str,
+    value: &impl Serialize,
+) -> Result<(), redb::Error> {
     let mut notes = change.open_table(NOTES)?;
-    let held = notes.get(name)?.map(|note| codec::decode(note.value()));
-    let settled = held.transpose()?.unwrap_or(proposed);
-    notes.insert(name, &codec::encode(&settled)[..])?;
-    drop(notes);
-    change.commit()?;
-    Ok(settled)
+    notes.insert(name, &codec::encode(value)[..])?;
+    Ok(())
+}
+
+/// The note `name`, which becomes `proposed` if there is none yet.
+fn settle(disk: &JournalDisk, name: &str, proposed: JournalId) -> Result<JournalId> {
+    disk.write(|change| {
+        change.open_table(MOTIONS)?;
+        let is_new = change.open_table(NOTES)?.get(name)?.is_none();
+        match is_new {
+            true => set_note(change, name, &proposed),
+            false => Ok(()),
+        }
+    })?;
+    let (settled, fault) = (note(disk, name), disk.fault.borrow().clone());
+    match (settled, fault) {
+        (Ok(Some(settled)), _) => Ok(settled),
+        (_, Some(why)) => bail!(why),
+        (settled, None) => settled?.context("a note has vanished"),
+    }
 }
 
 fn unreadable(error: anyhow::Error) -> StorageError<Seat> {
@@ -190,13 +235,14 @@ impl RaftLogStorage<Types> for Journal {
     }
 
     async fn save_vote(&mut self, vote: &Vote<Seat>) -> Stored<()> {
-        self.set_note(VOTE, vote).map_err(unwritable)
+        let saved = self.change(|change| set_note(change, VOTE, vote));
+        saved.await.map_err(unwritable)
     }
 
     /// A TTP that starts believes in no leader. One that led must win again, which it cannot if its
     /// journal is an old copy.
     async fn read_vote(&mut self) -> Stored<Option<Vote<Seat>>> {
-        let vote: Option<Vote<Seat>> = self.note(VOTE).map_err(unreadable)?;
+        let vote: Option<Vote<Seat>> = note(&self.disk, VOTE).map_err(unreadable)?;
         Ok(vote.map(|vote| Vote {
             committed: false,
             ..vote
@@ -207,14 +253,15 @@ impl RaftLogStorage<Types> for Journal {
     where
         I: IntoIterator<Item = Entry<Types>> + Send,
     {
+        let entries: Vec<_> = entries.into_iter().collect();
         let append = |change: &WriteTransaction| {
             let mut motions = change.open_table(MOTIONS)?;
-            for entry in entries {
-                motions.insert(entry.log_id.index, &codec::encode(&entry)[..])?;
+            for entry in &entries {
+                motions.insert(entry.log_id.index, &codec::encode(entry)[..])?;
             }
             Ok(())
         };
-        self.change(append).map_err(unwritable)?;
+        self.change(append).await.map_err(unwritable)?;
         flushed.log_io_completed(Ok(()));
         Ok(())
     }
@@ -224,7 +271,7 @@ impl RaftLogStorage<Types> for Journal {
             let mut motions = change.open_table(MOTIONS)?;
             Ok(motions.retain_in(from.index.., |_, _| false)?)
         };
-        self.change(truncate).map_err(unwritable)
+        self.change(truncate).await.map_err(unwritable)
     }
 
     async fn purge(&mut self, _: LogId<Seat>) -> Stored<()> {

@@ -92,6 +92,9 @@ impl Council {
         if letter.to != self.seat {
             return Err(Denial::Misdirected);
         }
+        if let Some(why) = self.fault() {
+            return Err(Denial::Disk(why));
+        }
         let failed = |why: anyhow::Error| Denial::Disk(format!("{why:#}"));
         let answer = match letter.matter {
             Matter::Canvass => {

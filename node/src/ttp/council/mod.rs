@@ -4,6 +4,7 @@
 
 mod call;
 mod journal;
+mod journal_disk;
 mod ledger;
 mod link;
 mod seating;
@@ -34,6 +35,7 @@ use tokio::time::timeout;
 pub use self::{call::call_out, journal::journal_file};
 use self::{journal::Journal, ledger::Ledger, link::Links};
 use super::state::{Command, State};
+use crate::store::Anchor;
 
 /// How long a motion waits for a majority. It may still pass afterwards.
 const VOTE_DEADLINE: Duration = Duration::from_secs(10);
@@ -96,7 +98,7 @@ impl Council {
         session: Arc<Session>,
         state: Arc<RwLock<State>>,
     ) -> Result<Self> {
-        let journal = Journal::open(folder, key.public())?;
+        let journal = Journal::open(&Anchor::at(folder)?, key.public())?;
         let beat = (session.timers().offline / 10)
             .clamp(Duration::from_millis(300), Duration::from_secs(1))
             .as_millis() as u64;
@@ -118,7 +120,7 @@ impl Council {
         let raft = Raft::new(journal.seat, config, links, journal.clone(), ledger);
         Ok(Self {
             seat: journal.seat,
-            opened: journal.begin_run(Timestamp::now())?,
+            opened: journal.opened,
             raft: raft.await.context("cannot read the TTP's journal")?,
             journal,
             session,
@@ -156,6 +158,7 @@ impl Council {
     fn leads(&self, metrics: &Metrics) -> bool {
         let lease = self.raft.config().election_timeout_max;
         metrics.state == ServerState::Leader
+            && self.fault().is_none()
             && metrics.millis_since_quorum_ack.is_some_and(|t| t < lease)
     }
 
@@ -167,7 +170,11 @@ impl Council {
         let seen = seen.context("the TTP's replication has stopped")?;
         seen.running_state.context("the TTP's journal failed")?;
         Ok(async move {
-            let _ = (metrics.wait_for(|m| !self.leads(m) || m.vote != seen.vote)).await;
+            let mut fault = self.journal.fault().subscribe();
+            tokio::select! {
+                _ = metrics.wait_for(|m| !self.leads(m) || m.vote != seen.vote) => {}
+                _ = fault.wait_for(Option::is_some) => {}
+            }
         })
     }
 
@@ -178,10 +185,25 @@ impl Council {
     /// Whether this TTP has lately heard from another that leads.
     pub fn follows(&self) -> bool {
         let leader = self.raft.metrics().borrow().current_leader;
-        leader.is_some_and(|leader| leader != self.seat)
+        self.fault().is_none() && leader.is_some_and(|leader| leader != self.seat)
+    }
+
+    /// Why this TTP stands aside, while its journal cannot be written.
+    pub fn fault(&self) -> Option<String> {
+        self.journal.fault().borrow().clone()
+    }
+
+    /// It blocks. While there is a fault, the TTP keeps quiet, so that the others elect a leader.
+    pub fn look_after_journal(&self) -> Result<()> {
+        self.journal.look_after()?;
+        let (is_fit, raft) = (self.fault().is_none(), self.raft.runtime_config());
+        raft.heartbeat(is_fit);
+        raft.elect(is_fit);
+        Ok(())
     }
 
     pub async fn close(&self) {
-        let _ = self.raft.shutdown().await;
+        // A write may be waiting for room.
+        let _ = timeout(VOTE_DEADLINE, self.raft.shutdown()).await;
     }
 }

@@ -1,0 +1,26 @@
+//! Finding out whose clock is wrong, when this node's and the TTP's disagree.
+
+use std::{sync::Arc, time::Duration};
+
+use shardkeep_protocol::net::clocks::{Machine, TOLERANCE};
+
+use crate::node::Node;
+
+/// A storage node hears the TTP's time with each certificate, and asks around only if that is off.
+/// A TTP has nothing to go by but the others.
+pub async fn compare_clocks(node: Arc<Node>) {
+    loop {
+        tokio::time::sleep(node.session.timers().offline.min(Duration::from_secs(30))).await;
+        let is_in_doubt = node.ttp.is_some() || node.membership.clock_gap() > TOLERANCE;
+        let strays = match is_in_doubt {
+            true => node.session.stray_clocks().await,
+            false => vec![],
+        };
+        let mut strays = strays.into_iter();
+        let stray = strays.find(|stray| !matches!(stray.machine, Machine::Node(_)));
+        let before = std::mem::replace(&mut *node.condition.clock.lock(), stray);
+        if let Some(stray) = stray.filter(|now| before.map(|s| s.machine) != Some(now.machine)) {
+            tracing::warn!("{stray}");
+        }
+    }
+}
