@@ -17,6 +17,7 @@
 
 pub mod audit;
 pub mod catalogue;
+mod causes;
 mod client;
 pub mod content;
 mod error;

@@ -5,18 +5,19 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 use futures::{
     FutureExt, StreamExt,
     future::{self, BoxFuture},
-    stream::{self, FuturesUnordered},
+    stream::FuturesUnordered,
 };
 use serde::Serialize;
 use shardkeep_protocol::{
     id::{NetworkId, NodeId},
     membership::Peer,
     net::CallError,
-    wire::{Denial, MemberState, Op, VaultTally},
+    wire::{Denial, MemberReport, MemberState, VaultTally},
 };
 use tokio::time::timeout;
 
-use crate::{Error, Operator, ttps::TtpReport};
+pub use crate::causes::{Causes, Reach};
+use crate::{Error, Operator, causes::why_down, ttps::TtpReport};
 
 /// How long a machine has to show that it is there.
 const PROBE: Duration = Duration::from_secs(3);
@@ -59,25 +60,26 @@ impl NodeRow {
 
 impl Operator {
     pub async fn overview(&self) -> Result<Overview, Error> {
-        let (members, vaults, ttps) = tokio::join!(self.members(), self.vaults(), self.ttps());
+        Ok(self.overview_with_causes().await?.0)
+    }
+
+    pub async fn overview_with_causes(&self) -> Result<(Overview, Causes), Error> {
+        let (members, ttps) = tokio::join!(self.members(), self.ttps());
         self.pull_adverts().await;
-        let (ttp_error, nodes) = match members {
+        let (ttp_error, nodes, vaults, causes) = match members {
             Ok(members) => {
-                let rows = members.into_iter().map(|member| NodeRow {
-                    version: self.peer(member.id).map(|p| p.advert.version.clone()),
-                    id: member.id,
-                    state: member.state,
-                    reason: member.reason,
-                    draining: member.draining,
-                });
-                (None, rows.collect())
+                let (nodes, vaults, causes) = self.as_the_ttp_sees_it(members).await;
+                (None, nodes, vaults, causes)
             }
             Err(
                 error @ Error::Ttp {
                     cause: CallError::Denied(Denial::Forbidden),
                 },
             ) => return Err(error),
-            Err(error) => (Some(error.to_string()), self.probe_nodes().await),
+            Err(error) => {
+                let (nodes, causes) = self.as_the_nodes_see_it().await;
+                (Some(error.to_string()), nodes, None, causes)
+            }
         };
         let live = nodes.iter().filter(|row| row.is_live());
         let mut running: Vec<_> = live.filter_map(|row| self.peer(row.id)).collect();
@@ -97,25 +99,51 @@ impl Operator {
         for peer in running {
             *versions.entry(peer.advert.version.clone()).or_default() += 1;
         }
-        Ok(Overview {
+        let overview = Overview {
             network: self.session().caller.network,
             ttp_error,
             ttps,
             nodes,
             space,
             versions,
-            vaults: vaults.ok(),
-        })
+            vaults,
+        };
+        Ok((overview, causes))
+    }
+
+    async fn as_the_ttp_sees_it(
+        &self,
+        members: Vec<MemberReport>,
+    ) -> (Vec<NodeRow>, Option<VaultTally>, Causes) {
+        let rows = members.into_iter().map(|member| NodeRow {
+            version: self.peer(member.id).map(|p| p.advert.version.clone()),
+            id: member.id,
+            state: member.state,
+            reason: member.reason,
+            draining: member.draining,
+        });
+        let mut rows: Vec<_> = rows.collect();
+        let (checkups, (vaults, findings, repairable)) =
+            tokio::join!(self.checkups(self.sample(&rows)), self.examine_vaults());
+        // A node that the TTP does not hear from may itself know why.
+        for row in rows.iter_mut().filter(|row| row.state == MemberState::Down) {
+            let answer = checkups
+                .iter()
+                .find(|(peer, _)| peer.node() == Some(row.id));
+            if let Some((_, answer @ Ok(_))) = answer {
+                row.reason = why_down(answer).or(row.reason.take());
+            }
+        }
+        let causes = Causes {
+            findings,
+            repairable,
+            ..self.causes_in(&checkups)
+        };
+        (rows, vaults, causes)
     }
 
     fn peer(&self, node: NodeId) -> Option<Arc<Peer>> {
         self.session().directory().peer(node).ok()
-    }
-
-    async fn answers(&self, peer: &Peer) -> bool {
-        let lookup = Op::Lookup { vaults: vec![] };
-        let asked = self.session().call(peer, lookup, Default::default());
-        matches!(timeout(PROBE, asked).await, Ok(Ok(_)))
     }
 
     /// Learns the nodes' adverts from the TTPs and the network file's nodes, any of which will do.
@@ -134,14 +162,20 @@ impl Operator {
         first_success(from_nodes).await;
     }
 
-    async fn probe_nodes(&self) -> Vec<NodeRow> {
+    async fn as_the_nodes_see_it(&self) -> (Vec<NodeRow>, Causes) {
         let peers: Vec<_> = self.session().directory().nodes().collect();
-        let probe = async |peer: Arc<Peer>| {
+        let checkups = self.checkups(peers).await;
+        let rows = checkups.iter().filter_map(|(peer, answer)| {
             let unready = peer.advert.storage.as_ref()?.unready.clone();
-            let (state, reason) = match (self.answers(&peer).await, unready) {
-                (false, _) => (MemberState::Down, Some("it does not answer".into())),
-                (true, None) => (MemberState::Ready, None),
-                (true, why) => (MemberState::Full, why),
+            let (state, reason) = match (why_down(answer), unready) {
+                // It answers, has its disk, and serves nothing.
+                (Some(_), None) if answer.is_ok() => {
+                    let why = "the TTP refused it when it last attested".into();
+                    (MemberState::Refused, Some(why))
+                }
+                (Some(why), _) => (MemberState::Down, Some(why)),
+                (None, None) => (MemberState::Ready, None),
+                (None, why) => (MemberState::Full, why),
             };
             Some(NodeRow {
                 id: peer.node()?,
@@ -150,13 +184,13 @@ impl Operator {
                 draining: false,
                 version: Some(peer.advert.version.clone()),
             })
+        });
+        let rows = rows.collect();
+        let causes = Causes {
+            reach: self.reach(&checkups).await,
+            ..self.causes_in(&checkups)
         };
-        let rows = stream::iter(peers).map(probe).buffered(PROBES_AT_ONCE);
-        rows.collect::<Vec<_>>()
-            .await
-            .into_iter()
-            .flatten()
-            .collect()
+        (rows, causes)
     }
 }
 

@@ -1,6 +1,7 @@
 //! The commands, their arguments, and all that they print.
 
 mod approve;
+mod attention;
 mod audit;
 mod browse;
 mod edit;

@@ -6,10 +6,12 @@ use anyhow::{Result, bail};
 use bytesize::ByteSize;
 use clap::Args;
 use serde::Serialize;
-use shardkeep::overview::{NodeRow, Overview};
+use shardkeep::overview::{Causes, NodeRow, Overview};
 use shardkeep_protocol::{
+    attest::Refusal,
+    net::clocks::Machine,
     text,
-    wire::{MemberState, Role},
+    wire::{MemberState, Role, added::health::Finding},
 };
 use tokio::time::{Instant, sleep};
 
@@ -49,9 +51,19 @@ struct Report<'a> {
 pub async fn run(command: Command, json: bool) -> Result<()> {
     let (start, mut told) = (Instant::now(), None);
     loop {
-        let looked = async { anyhow::Ok(command.office.connect().await?.overview().await?) }.await;
+        let looked = async {
+            anyhow::Ok(
+                command
+                    .office
+                    .connect()
+                    .await?
+                    .overview_with_causes()
+                    .await?,
+            )
+        }
+        .await;
         let obstacle = match &looked {
-            Ok(overview) => obstacle(overview, &command),
+            Ok((overview, _)) => obstacle(overview, &command),
             Err(error) => match error.downcast_ref() {
                 Some(shardkeep::Error::Unreachable(_)) => Some("no node answers".into()),
                 _ => None,
@@ -66,7 +78,8 @@ pub async fn run(command: Command, json: bool) -> Result<()> {
                 sleep(Duration::from_secs(1)).await;
             }
             obstacle => {
-                show(&looked?, json)?;
+                let (overview, causes) = looked?;
+                show(&overview, &causes, json)?;
                 return obstacle.map_or(Ok(()), |why| bail!(why));
             }
         }
@@ -96,8 +109,8 @@ fn obstacle(overview: &Overview, command: &Command) -> Option<String> {
     }
 }
 
-fn show(overview: &Overview, json: bool) -> Result<()> {
-    let attention = &attention(overview);
+fn show(overview: &Overview, causes: &Causes, json: bool) -> Result<()> {
+    let attention = &attention(overview, causes);
     if json {
         return output::json(&Report {
             overview,
@@ -135,10 +148,7 @@ fn show(overview: &Overview, json: bool) -> Result<()> {
     if attention.is_empty() {
         return output::line("\nNothing needs attention.");
     }
-    output::line("\nNeeds attention:")?;
-    attention
-        .iter()
-        .try_for_each(|item| output::line(format!("- {item}")))
+    super::attention::show(attention)
 }
 
 const STATES: [MemberState; 4] = [
@@ -158,39 +168,132 @@ fn counts(all: impl IntoIterator<Item = (u64, impl std::fmt::Display)>) -> Strin
     }
 }
 
+/// What can be said of the vaults while no TTP reports.
+fn without_ttp(why: &str, causes: &Causes) -> Vec<String> {
+    let mut items = vec![format!(
+        "No TTP reports ({why}), so the nodes above were asked directly. Until one leads, no node can \
+         join, come back from a restart or be replaced, and no vault can be made. Start more than \
+         half of the TTPs; if they are lost for good, see `shardkeep network recover`."
+    )];
+    let Some(reach) = causes.reach else {
+        items.push("No admitted node could be asked, so no vault is known to be readable.".into());
+        return items;
+    };
+    for (count, what) in [
+        (
+            reach.unreadable,
+            "cannot be read: too few holders are running and admitted",
+        ),
+        (
+            reach.uncertified,
+            "cannot be written: the holders' certificates have expired",
+        ),
+        (
+            reach.read_only,
+            "cannot be written: too few holders are running and admitted",
+        ),
+        (
+            reach.writable + reach.uncertified + reach.read_only,
+            "can still be read if the running holders have their shards; `shardkeep vault status` checks that",
+        ),
+        (
+            reach.writable,
+            "will be read-only when the holders' certificates expire",
+        ),
+    ] {
+        items.extend((count > 0).then(|| format!("{} {what}.", counted(count, "vault"))));
+    }
+    items
+}
+
+fn describe(finding: &Finding) -> String {
+    let named: Vec<_> = finding.vaults.iter().map(|vault| vault.short()).collect();
+    let subject = match finding.count.saturating_sub(named.len() as u64) {
+        0 if named.len() == 1 => format!("Vault {}", named.concat()),
+        0 => format!("Vaults {}", named.join(", ")),
+        more => format!("Vaults {} and {more} more", named.join(", ")),
+    };
+    format!("{subject}: {}.", text::line(&finding.text))
+}
+
+/// What brings a node back, unless its reason says so.
+fn remedy(node: &NodeRow) -> String {
+    let (id, reason) = (node.id.short(), node.reason.as_deref().unwrap_or_default());
+    match node.state {
+        _ if reason.contains("; ") && node.state != MemberState::Refused => String::new(),
+        MemberState::Down => " Start it, or run `shardkeep-node doctor` on it.".into(),
+        MemberState::Refused if reason == Refusal::Banned.to_string() => {
+            format!(" `shardkeep node unban {id}` lets it back in.")
+        }
+        MemberState::Refused => format!(
+            " If what it runs is as it should be, `shardkeep inspect {id}` shows the change and \
+             `shardkeep approve {id}` accepts it; else run `shardkeep-node doctor` on it."
+        ),
+        _ => String::new(),
+    }
+}
+
 /// The gravest first.
-fn attention(overview: &Overview) -> Vec<String> {
+fn attention(overview: &Overview, causes: &Causes) -> Vec<String> {
     let mut items = Vec::new();
-    if let Some(why) = &overview.ttp_error {
+    for stray in causes.clocks.iter().take(NAMED) {
+        let effect = match stray.machine {
+            Machine::Node(_) => "Repair to and from it",
+            _ => "Writes",
+        };
         items.push(format!(
-            "{why}. The nodes above were asked directly. Vaults can still be read, and written until \
-             certificates expire, but no node can join or be replaced and no vault can be made."
+            "A clock is wrong: {stray}. {effect} may fail until then."
         ));
     }
+    if let Some(why) = &overview.ttp_error {
+        items.extend(without_ttp(why, causes));
+    } else if overview.vaults.is_none() {
+        items.push("The TTP gave no report on the vaults; run this again.".into());
+    }
+    items.extend(causes.findings.iter().map(describe));
     let vaults = overview.vaults.unwrap_or_default();
     for (count, what) in [
-        (vaults.unavailable, "may not be readable until nodes return"),
+        (
+            vaults.unavailable,
+            "may not be wholly readable: too few holders are complete",
+        ),
         (vaults.at_risk, "cannot lose another node"),
         (
             vaults.degraded,
             "could be safer: a holder is away or incomplete",
         ),
+        (
+            vaults.unchecked,
+            "could not be checked in time; run this again, or `shardkeep vault status` on each",
+        ),
     ] {
         items.extend((count > 0).then(|| format!("{} {what}.", counted(count, "vault"))));
     }
-    if vaults.repair_pending > 0 {
-        let stripes = counted(vaults.repair_pending, "stripe");
-        items.push(format!("Repair has {stripes} to rebuild."));
+    match (causes.repairable, vaults.repair_pending) {
+        (Some(0), _) | (None, 0) => {}
+        (Some(count), _) => items.push(format!(
+            "Repair has {} to rebuild.",
+            counted(count, "stripe")
+        )),
+        (None, count) => items.push(format!(
+            "Holders lack shards of {}.",
+            counted(count, "stripe")
+        )),
     }
     for ttp in overview.ttps.iter().filter(|ttp| !is_serving(ttp.role)) {
-        let role = ttp.state();
-        items.push(format!("TTP {} is {role}.", ttp.key.short()));
+        let key = ttp.key.short();
+        items.push(match (causes.ttps.get(&ttp.key), ttp.role) {
+            (Some(why), _) => format!("TTP {key} stands aside: {why}."),
+            (None, None) => format!("TTP {key} is down. Start it."),
+            (None, Some(role)) => format!("TTP {key} is {role}."),
+        });
     }
     for state in &STATES[1..] {
         let mut nodes = overview.nodes.iter().filter(|node| node.state == *state);
         for node in nodes.by_ref().take(NAMED) {
             let why = text::line(node.reason.as_deref().unwrap_or("no reason is known"));
-            items.push(format!("Node {} is {state}: {why}.", node.id.short()));
+            let (id, remedy) = (node.id.short(), remedy(node));
+            items.push(format!("Node {id} is {state}: {why}.{remedy}"));
         }
         let more = nodes.count();
         items.extend(

@@ -8,7 +8,7 @@ use clap::Subcommand;
 use serde_json::json;
 use shardkeep::{
     Vault,
-    vault::{NodeState, NodeStatus, Outlook, Status},
+    vault::{Diagnosis, NodeState, NodeStatus, Outlook, Status},
 };
 use shardkeep_protocol::text;
 
@@ -86,6 +86,8 @@ struct Report {
     outlook: Outlook,
     #[serde(skip)]
     standby: Option<StandbyReport>,
+    #[serde(flatten)]
+    diagnosis: Diagnosis,
 }
 
 pub async fn run(command: Command, json: bool) -> Result<()> {
@@ -139,11 +141,13 @@ pub async fn run(command: Command, json: bool) -> Result<()> {
                     assume.assumptions(vault.session().timers().replace),
                     assume.backlog.map(|size| size.0),
                 );
+                let diagnosis = vault.diagnose(&status).await;
                 status.standby = None;
                 Ok(Report {
                     status,
                     outlook,
                     standby,
+                    diagnosis,
                 })
             })
             .await?;
@@ -152,8 +156,10 @@ pub async fn run(command: Command, json: bool) -> Result<()> {
                 value["standby"] = report.standby.as_ref().map(StandbyReport::json).into();
                 return output::json(&value);
             }
-            show(&report.status, report.standby.as_ref())?;
-            replan::show(&report.outlook)
+            let is_blocked = report.diagnosis.repair_blocked;
+            show(&report.status, report.standby.as_ref(), is_blocked)?;
+            replan::show(&report.outlook)?;
+            super::attention::show(&report.diagnosis.attention)
         }
     }
 }
@@ -196,7 +202,7 @@ fn list(vaults: &[Vault], json: bool) -> Result<()> {
     )
 }
 
-fn show(status: &Status, standby: Option<&StandbyReport>) -> Result<()> {
+fn show(status: &Status, standby: Option<&StandbyReport>, repair_blocked: bool) -> Result<()> {
     let Status {
         data,
         parity,
@@ -231,7 +237,12 @@ fn show(status: &Status, standby: Option<&StandbyReport>) -> Result<()> {
             .collect();
         let state = match node.state {
             NodeState::Healthy => "healthy".into(),
-            NodeState::CatchingUp => "catching up with the log".into(),
+            NodeState::CatchingUp => "catching up with the log, or checking its files".into(),
+            NodeState::Repairing if repair_blocked => format!(
+                "lacks {} of {}",
+                node.lacking,
+                counted(status.stripes, "stripe")
+            ),
             NodeState::Repairing => format!(
                 "repairing: {} of {} to go",
                 node.lacking,

@@ -4,6 +4,7 @@ mod append;
 mod capacity;
 mod confirm;
 mod deletion;
+mod diagnosis;
 mod history;
 mod keyring;
 mod lately;
@@ -41,16 +42,17 @@ use shardkeep_protocol::{
 };
 
 use self::patience::Laggards;
+pub use self::{
+    diagnosis::Diagnosis,
+    outlook::Outlook,
+    status::{NodeState, NodeStatus, SlotNumber, Status},
+    view::View,
+};
 pub(crate) use self::{
     history::Commits,
     orders::Unconfirmed,
     probe::{Needs, PROBED_STRIPES},
     succession::Hold,
-};
-pub use self::{
-    outlook::Outlook,
-    status::{NodeState, NodeStatus, SlotNumber, Status},
-    view::View,
 };
 use crate::{Client, Error, Result};
 

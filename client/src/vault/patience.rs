@@ -190,6 +190,8 @@ impl Vault {
                     "on the {have} slots that can take it, a write would not survive one more lost node"
                 ),
             };
+            let cause = self.explain_certificates(&mut faults).await;
+            let why = cause.map_or(why.clone(), |cause| format!("{why}: {cause}"));
             return Err(Error::ReadOnly { why, faults, sent });
         }
         sleep((waited / 2).clamp(Duration::from_millis(50), Duration::from_secs(1))).await;

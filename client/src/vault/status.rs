@@ -8,7 +8,7 @@ use shardkeep_protocol::{
     custody,
     id::{NodeId, VaultId},
     membership::NotMember,
-    net::{CallError, NetError},
+    net::{CallError, NetError, diagnosis},
     placement::Placement,
     policy::Terms,
     quorum,
@@ -143,6 +143,8 @@ impl Vault {
             epoch: placement.epoch,
             healthy: nodes.iter().all(|node| node.state == NodeState::Healthy),
             writable: self.has_room()
+                && !diagnosis::is_over_quota(self.session(), &placement)
+                && self.view().access.seal().is_none()
                 && groups()
                     .all(|(n, group)| quorum::is_written(code, group, &slots_in(n, &answering))),
             losses_tolerated: tolerance.min().flatten(),

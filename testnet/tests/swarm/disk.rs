@@ -9,13 +9,18 @@ use std::{
 };
 
 use bytesize::ByteSize;
-use shardkeep::catalogue::VaultPath;
-use shardkeep_node::store::Folder;
-use shardkeep_protocol::wire::MemberState;
+use shardkeep::{Operator, catalogue::VaultPath};
+use shardkeep_node::{config::Config, journal_file, store::Folder};
+use shardkeep_protocol::{
+    attest::{AllowList, Bank, PcrValue, Profile},
+    wire::MemberState,
+};
 use shardkeep_testnet::Machine;
 
 use crate::{
     harness::{Net, User, block_on, noise, wait_until},
+    health::wait_for_attention,
+    monitoring::get,
     repair::row,
 };
 
@@ -44,6 +49,17 @@ impl SmallDisk {
     }
 }
 
+impl SmallDisk {
+    fn fill(&self) {
+        let filler = File::options()
+            .create(true)
+            .append(true)
+            .open(self.0.join("filler"));
+        let error = io::copy(&mut io::repeat(1), &mut filler.unwrap()).unwrap_err();
+        assert_eq!(error.kind(), ErrorKind::StorageFull);
+    }
+}
+
 impl Drop for SmallDisk {
     fn drop(&mut self) {
         let _ = Command::new("umount").arg("--lazy").arg(&self.0).status();
@@ -68,6 +84,7 @@ fn assert_read_only(net: &Net, alice: &User, node: &Machine, cause: &str, doomed
             vault.remove(&[path]).await.unwrap();
         }
     });
+    wait_for_attention(net, &["read-only, because", cause]);
     assert_eq!(alice.ok(&["ls", &format!("v:{doomed}")]), "");
 }
 
@@ -132,4 +149,79 @@ fn disk_that_is_full_out_of_inodes_or_failing_says_so_and_recovers() {
     fs::remove_file(&incoming).unwrap();
     fs::create_dir(&incoming).unwrap();
     recover_and_put("v:d");
+}
+
+/// One that takes nearly a megabyte of the journal.
+fn large_profile(number: u8) -> Profile {
+    let pcrs = [(0, PcrValue(vec![number; 32]))].into();
+    let mut profile = Profile::new(format!("large-{number}"), Bank::Sha256, pcrs).unwrap();
+    let digests = noise(number.into(), 900 << 10);
+    let digests = digests.chunks(32).map(|digest| (Bank::Sha256, digest));
+    profile.ima = Some(AllowList::new(digests, false).unwrap());
+    profile
+}
+
+#[test]
+fn machine_that_is_ttp_and_holder_serves_on_a_full_disk_and_its_ttp_comes_back_with_room() {
+    let mut mounted = None;
+    let net = Net::with(2, Net::steady_timers(), |machine| {
+        (machine.configure(|config| config.storage.reserve = RESERVE)).unwrap();
+        if machine.name == "n0" {
+            mounted = SmallDisk::mount(machine);
+        }
+    });
+    let Some(disk) = mounted else {
+        return eprintln!("cannot mount a tmpfs: a TTP on a full disk goes untested");
+    };
+    let (alice, [both, other, ttp]) = (
+        net.alice_with_vault(1, 1),
+        ["n0", "n1", "t0"].map(|name| net.machine(name)),
+    );
+    alice.put("v:kept", b"kept");
+    ttp.stop().unwrap();
+    both.stop().unwrap();
+    let key = net.testnet.ttp_key(&ttp).unwrap();
+    let journal = journal_file(&disk.0, key);
+    fs::copy(journal_file(&ttp.data_dir(), key), &journal).unwrap();
+    let office = Config::load(&ttp.config_file()).unwrap().ttp;
+    both.configure(|config| config.ttp = office).unwrap();
+    let boot = || {
+        net.testnet.boot(slice::from_ref(&both)).unwrap();
+        wait_until("it serves", || {
+            let listens = std::net::TcpStream::connect(both.monitor().unwrap()).is_ok();
+            listens && get(&both, "/health").0 == 200
+        });
+    };
+    boot();
+
+    // Whatever the node could give up has been taken too.
+    both.kill().unwrap();
+    fs::remove_file(disk.0.join("ballast")).unwrap();
+    disk.fill();
+    boot();
+    other.kill().unwrap();
+    alice.expect("v:kept", b"kept");
+
+    // Large profiles use up the room that was set aside for the journal.
+    let has_failed = block_on(async {
+        let operator = Operator::connect(&net.testnet.dir).await.unwrap();
+        for number in 1..8 {
+            disk.fill();
+            if operator.approve(large_profile(number)).await.is_err() {
+                return true;
+            }
+        }
+        false
+    });
+    assert!(has_failed, "the journal never ran out of room");
+    wait_for_attention(&net, &["stands aside", "make room"]);
+    alice.expect("v:kept", b"kept");
+    let pid = both.pid();
+    fs::remove_file(disk.0.join("filler")).unwrap();
+    wait_until("the TTP decides again", || {
+        let office = net.testnet.dir.to_str().unwrap();
+        let quota = ["user", "quota", &alice.id(), "1GB", "--operator", office];
+        net.user("operator").run(&quota, b"").status.success()
+    });
+    assert_eq!(both.pid(), pid);
 }

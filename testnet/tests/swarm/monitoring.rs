@@ -22,7 +22,7 @@ fn send(address: SocketAddr, request: &[u8]) -> String {
     response
 }
 
-fn get(machine: &Machine, path: &str) -> (u16, String) {
+pub fn get(machine: &Machine, path: &str) -> (u16, String) {
     let request = format!("GET {path} HTTP/1.1\r\nHost: node\r\n\r\n");
     let response = send(machine.monitor().unwrap(), request.as_bytes());
     let (head, body) = response.split_once("\r\n\r\n").unwrap();
