@@ -98,6 +98,13 @@ impl Watcher {
             take(&mut *store.sightings.written.lock()),
             take(&mut self.seen),
         );
+        if self.last_round.is_none() {
+            // No inode shows that the files are under another key than the one that was unsealed.
+            for vault in store.vaults() {
+                let first = store.shards(vault, None)?.first().copied();
+                self.to_read.extend(first.map(|name| (vault, name)));
+            }
+        }
         let vaults = store.vaults().into_iter();
         for folder in vaults.flat_map(|vault| (0..16).map(move |digit| (vault, digit))) {
             let now = match fs::metadata(store.subfolder(folder)) {
