@@ -8,19 +8,18 @@ use std::{
         Arc,
         atomic::{AtomicBool, Ordering::Relaxed},
     },
-    time::Duration,
 };
 
 use anyhow::{Context, Result, ensure};
 use shardkeep_protocol::file::show;
 use shardkeep_testnet::{
     Testnet,
-    chaos::{self, Report},
+    chaos::{self, Limits, Outcome},
     find_program,
 };
 use tokio::signal::unix::{SignalKind, signal};
 
-pub fn run(dir: Option<PathBuf>, seed: u64, duration: Duration, json: bool) -> Result<()> {
+pub fn run(dir: Option<PathBuf>, seed: u64, limits: Limits, json: bool) -> Result<()> {
     let (program, is_temporary) = (find_program("shardkeep-node")?, dir.is_none());
     let dir = match dir {
         Some(dir) => dir,
@@ -31,12 +30,8 @@ pub fn run(dir: Option<PathBuf>, seed: u64, duration: Duration, json: bool) -> R
         "{} is not empty; chaos destroys data, so it needs a folder of its own",
         show(&dir)
     );
-    perform(&dir, program, seed, duration)
-        .and_then(|report| {
-            print(&report, json)?;
-            ensure!(report.violations.is_empty(), "the history breaks the rules");
-            Ok(())
-        })
+    perform(&dir, program, seed, limits)
+        .and_then(|outcome| print(&outcome, json).and_then(|()| outcome.verdict()))
         .with_context(|| {
             format!(
                 "seed {seed} failed; its history and logs are in {}",
@@ -49,7 +44,7 @@ pub fn run(dir: Option<PathBuf>, seed: u64, duration: Duration, json: bool) -> R
     Ok(())
 }
 
-fn perform(dir: &Path, program: PathBuf, seed: u64, duration: Duration) -> Result<Report> {
+fn perform(dir: &Path, program: PathBuf, seed: u64, limits: Limits) -> Result<Outcome> {
     // The daemons outlive this program, so a signal must end the run and not the process.
     let (signals, interrupted) = (
         tokio::runtime::Runtime::new()?,
@@ -65,16 +60,16 @@ fn perform(dir: &Path, program: PathBuf, seed: u64, duration: Duration) -> Resul
         });
     }
     let net = Testnet::create_with_ttps(dir, program, chaos::timers(), chaos::TTPS)?;
-    let report = net
+    let outcome = net
         .up(chaos::NODES)
-        .and_then(|()| chaos::run(&net, seed, duration, &interrupted));
-    net.down().and(report)
+        .and_then(|()| chaos::run_within(&net, seed, limits, &interrupted));
+    net.down().and(outcome)
 }
 
-fn print(report: &Report, json: bool) -> Result<()> {
-    let mut out = std::io::stdout().lock();
+fn print(outcome: &Outcome, json: bool) -> Result<()> {
+    let (mut out, report) = (std::io::stdout().lock(), &outcome.report);
     if json {
-        return Ok(writeln!(out, "{}", serde_json::to_string(report)?)?);
+        return Ok(writeln!(out, "{}", serde_json::to_string(outcome)?)?);
     }
     let kinds = report
         .faults
@@ -98,6 +93,22 @@ fn print(report: &Report, json: bool) -> Result<()> {
     )?;
     writeln!(out, "pruned      {} stripes", report.pruned)?;
     writeln!(out, "revocations {}", report.revocations)?;
+    let (checked, unchecked) = (outcome.checked_claims, outcome.unchecked_claims);
+    writeln!(
+        out,
+        "health      {checked} claims checked, {unchecked} unchecked"
+    )?;
+    writeln!(out, "failures    {}", outcome.failures.len())?;
+    for (cause, count) in &outcome.causes {
+        writeln!(out, "  {count:>9} {cause:?}")?;
+    }
+    for failure in outcome.unexplained() {
+        writeln!(out, "{}", serde_json::to_string(failure)?)?;
+    }
+    writeln!(out, "findings    {}", outcome.findings.len())?;
+    for finding in &outcome.findings {
+        writeln!(out, "{}", serde_json::to_string(finding)?)?;
+    }
     writeln!(out, "violations  {}", report.violations.len())?;
     for violation in &report.violations {
         writeln!(out, "{}", serde_json::to_string(violation)?)?;

@@ -1,7 +1,7 @@
 //! One machine of a testnet: a folder with a node's configuration, its data and its TPM.
 
 use std::{
-    fs::{self, OpenOptions},
+    fs::{self, File, OpenOptions},
     net::{IpAddr, Ipv4Addr, TcpListener, UdpSocket},
     ops::Range,
     os::unix::fs::FileExt,
@@ -17,7 +17,7 @@ use shardkeep_node::{
 };
 use shardkeep_protocol::{
     founding::{NETWORK_FILE, ttp_folder},
-    id::NodeId,
+    id::{NodeId, VaultId},
     net::{self, Multiaddr},
 };
 
@@ -36,6 +36,26 @@ const PORTS: Range<u16> = 2_000..10_000;
 pub struct Machine {
     pub name: String,
     pub dir: PathBuf,
+}
+
+/// The first bytes of a shard file. They hold a random salt, so a rebuilt shard has others.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Stamp([u8; 24]);
+
+impl Stamp {
+    fn of(file: &File) -> std::io::Result<Self> {
+        let mut bytes = [0; 24];
+        file.read_exact_at(&mut bytes, 0).map(|()| Self(bytes))
+    }
+
+    pub fn at(path: &Path) -> Option<Self> {
+        Self::of(&File::open(path).ok()?).ok()
+    }
+}
+
+fn list(folder: PathBuf) -> impl Iterator<Item = PathBuf> {
+    let entries = fs::read_dir(folder).into_iter().flatten().flatten();
+    entries.map(|entry| entry.path())
 }
 
 fn is_free(port: u16) -> bool {
@@ -266,29 +286,32 @@ impl Machine {
     }
 
     pub fn shard_files(&self) -> Vec<PathBuf> {
-        let list = |folder: PathBuf| {
-            fs::read_dir(folder)
-                .into_iter()
-                .flatten()
-                .flatten()
-                .map(|entry| entry.path())
-        };
         list(self.data_dir().join(store::SHARDS))
             .flat_map(list)
             .flat_map(list)
             .collect()
     }
 
+    pub(crate) fn shard_files_of(&self, vault: VaultId) -> Vec<PathBuf> {
+        let folder = self.data_dir().join(store::SHARDS).join(vault.to_string());
+        list(folder).flat_map(list).collect()
+    }
+
     /// Changes one byte in `fraction` of its stored blocks, rounded up, and returns their number.
     pub fn corrupt(&self, fraction: f64) -> Result<usize> {
+        Ok(Self::corrupt_files(&self.shard_files(), fraction)?.len())
+    }
+
+    /// Returns the file of each block that it damaged.
+    pub(crate) fn corrupt_files(files: &[PathBuf], fraction: f64) -> Result<Vec<(PathBuf, Stamp)>> {
         // The node may replace or erase a file meanwhile, so one that has gone is passed over.
         let open = |path: &Path| OpenOptions::new().read(true).write(true).open(path).ok();
-        let (files, mut blocks) = (self.shard_files(), Vec::new());
-        for path in &files {
+        let mut blocks = Vec::new();
+        for path in files {
             let stored = open(path).and_then(|file| store::stored_blocks(&file).ok());
             blocks.extend(stored.into_iter().flatten().map(|block| (path, block)));
         }
-        let mut damaged = 0;
+        let mut damaged = Vec::new();
         for (path, block) in blocks.sample(
             &mut rand::rng(),
             (blocks.len() as f64 * fraction).ceil() as usize,
@@ -297,7 +320,7 @@ impl Machine {
             let (at, mut byte) = (rand::random_range(block.clone()), [0]);
             file.read_exact_at(&mut byte, at)?;
             file.write_all_at(&[byte[0] ^ rand::random_range(1..=255)], at)?;
-            damaged += 1;
+            damaged.push((path.to_path_buf(), Stamp::of(&file)?));
         }
         Ok(damaged)
     }

@@ -9,7 +9,7 @@ use bytesize::ByteSize;
 use clap::{Args, CommandFactory, Parser, Subcommand, error::ErrorKind, value_parser};
 use shardkeep_program::manual;
 use shardkeep_protocol::{file::show, policy::Tier, text};
-use shardkeep_testnet::{Machine, Testnet, estate, find_program};
+use shardkeep_testnet::{Machine, Testnet, chaos::Limits, estate, find_program};
 
 /// Runs a Shardkeep network on loopback: real daemons, each with a software TPM of its own.
 #[derive(Parser)]
@@ -42,9 +42,12 @@ enum Task {
     Chaos {
         #[arg(long, default_value_t = 0)]
         seed: u64,
-        /// How long to go on causing faults, such as 90s or 10m
-        #[arg(long, default_value = "1m", value_parser = duration)]
-        duration: Duration,
+        /// How long to go on causing faults, such as 90s or 10m; 1m unless --faults is given
+        #[arg(long, value_parser = duration)]
+        duration: Option<Duration>,
+        /// Stop after the round that reaches this many faults, or at --duration if that comes first
+        #[arg(long, value_name = "N", value_parser = value_parser!(u64).range(1..))]
+        faults: Option<u64>,
         #[arg(long)]
         json: bool,
     },
@@ -160,9 +163,13 @@ fn main() -> ExitCode {
             Task::Chaos {
                 seed,
                 duration,
+                faults,
                 json,
             },
-        ) => chaos_command::run(dir, seed, duration, json),
+        ) => {
+            let duration = duration.or(faults.is_none().then_some(Duration::from_secs(60)));
+            chaos_command::run(dir, seed, Limits::new(duration, faults), json)
+        }
         (_, Task::Manual(command)) => manual::run::<Cli>(command),
         (Some(dir), Task::Operate(command)) => run(dir, command),
         (None, _) => Cli::command()

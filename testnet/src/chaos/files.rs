@@ -8,6 +8,7 @@ use shardkeep::{Error, Vault, catalogue::VaultPath, transfer::Progress};
 
 use super::{
     VAULTS,
+    causes::Action,
     history::{Deed, File, Found},
     workload::Actor,
 };
@@ -16,7 +17,7 @@ use super::{
 const CONTESTED: u8 = 3;
 const LAST_ATTEMPTS: usize = 3;
 
-fn content(value: u64) -> Vec<u8> {
+pub fn content(value: u64) -> Vec<u8> {
     // Mostly small, and now and then more than a stripe.
     let limit = match value % 100 {
         0 => 5 << 20,
@@ -90,7 +91,7 @@ pub async fn assemble(actor: &mut Actor<'_>) {
         value,
         error: outcome.err(),
     };
-    actor.attempt(&file, edit, deed).await;
+    actor.attempt(Action::Write, &file, edit, deed).await;
 }
 
 pub async fn read_any(actor: &mut Actor<'_>) {
@@ -123,7 +124,7 @@ pub async fn write(actor: &mut Actor<'_>, file: &File) {
         value,
         error: outcome.err(),
     };
-    actor.attempt(file, put, deed).await;
+    actor.attempt(Action::Write, file, put, deed).await;
 }
 
 pub async fn read(actor: &mut Actor<'_>, file: &File) -> bool {
@@ -140,5 +141,5 @@ pub async fn read(actor: &mut Actor<'_>, file: &File) -> bool {
         }
     };
     let deed = |outcome: Result<_, _>| Deed::Read(outcome.unwrap_or_else(Found::Error));
-    actor.attempt(file, cat, deed).await
+    actor.attempt(Action::Read, file, cat, deed).await
 }

@@ -1,12 +1,19 @@
 //! The record of a run: what each client did to which file, when, and what came of it.
 
 use std::{
-    sync::{Mutex, MutexGuard, PoisonError},
-    time::Instant,
+    sync::{Mutex, MutexGuard},
+    time::{Duration, Instant},
 };
 
 use serde::Serialize;
-use shardkeep_protocol::id::NodeId;
+use shardkeep_protocol::{id::NodeId, time::Timestamp};
+
+use super::{
+    causes::{self, Failed, Failure},
+    lock,
+    report::Finding,
+    timeline::Timeline,
+};
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 pub struct File {
@@ -63,17 +70,26 @@ pub enum Found {
 
 pub struct History {
     start: Instant,
+    /// The same moment by the clock that the daemons' logs use.
+    started: Timestamp,
     events: Mutex<Vec<Event>>,
     /// What was done to the swarm, for whoever has to explain a violation.
     notes: Mutex<Vec<(u64, String)>>,
+    timeline: Mutex<Timeline>,
+    failed: Mutex<Vec<Failed>>,
+    findings: Mutex<Vec<Finding>>,
 }
 
 impl History {
     pub fn new() -> Self {
         Self {
             start: Instant::now(),
+            started: Timestamp::now(),
             events: Mutex::default(),
             notes: Mutex::default(),
+            timeline: Mutex::default(),
+            failed: Mutex::default(),
+            findings: Mutex::default(),
         }
     }
 
@@ -82,15 +98,34 @@ impl History {
     }
 
     pub fn events(&self) -> MutexGuard<'_, Vec<Event>> {
-        self.events.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.events)
     }
 
-    fn notes(&self) -> MutexGuard<'_, Vec<(u64, String)>> {
-        self.notes.lock().unwrap_or_else(PoisonError::into_inner)
+    pub fn timeline(&self) -> MutexGuard<'_, Timeline> {
+        lock(&self.timeline)
     }
 
     pub fn note(&self, text: String) {
-        self.notes().push((self.now(), text));
+        lock(&self.notes).push((self.now(), text));
+    }
+
+    pub fn fail(&self, failed: Failed) {
+        lock(&self.failed).push(failed);
+    }
+
+    /// Each with its cause, which is known only once the run is over.
+    pub fn failures(&self) -> Vec<Failure> {
+        let (failed, timeline) = (lock(&self.failed), self.timeline());
+        let explain = |failed| causes::explain(failed, &timeline);
+        failed.iter().map(explain).collect()
+    }
+
+    pub fn find(&self, finding: Finding) {
+        lock(&self.findings).push(finding);
+    }
+
+    pub fn findings(&self) -> Vec<Finding> {
+        lock(&self.findings).clone()
     }
 
     /// One JSON object a line, in order of time.
@@ -99,11 +134,16 @@ impl History {
         for event in self.events().iter() {
             lines.push((event.began, serde_json::to_string(event)?));
         }
-        for (at, note) in self.notes().iter() {
-            lines.push((
-                *at,
-                serde_json::json!({ "at": at, "note": note }).to_string(),
-            ));
+        for (at, note) in lock(&self.notes).iter() {
+            let time = self.started.plus(Duration::from_micros(*at)).to_string();
+            let line = serde_json::json!({ "at": at, "time": time, "note": note });
+            lines.push((*at, line.to_string()));
+        }
+        for failure in self.failures() {
+            lines.push((failure.ended, serde_json::to_string(&failure)?));
+        }
+        for finding in self.findings() {
+            lines.push((finding.at, serde_json::to_string(&finding)?));
         }
         lines.sort();
         Ok(lines.into_iter().map(|(_, line)| line + "\n").collect())

@@ -4,46 +4,67 @@
 //! The seed fixes the random choices of faults, operations and contents. Timing is the machine's,
 //! so a seed gives a similar run and not the same one.
 
+mod causes;
 mod check;
+mod disks;
+mod errands;
 mod faults;
 mod files;
+mod fleet;
+mod health;
 mod history;
+mod logs;
+mod mirror;
 mod placements;
 mod pruning;
+mod replanning;
+mod report;
+mod rounds;
 mod sharing;
+mod timeline;
 mod workload;
 
 use std::{
     collections::BTreeMap,
     fs,
-    sync::atomic::{AtomicBool, Ordering::Relaxed},
-    thread,
+    sync::{
+        Mutex, MutexGuard, PoisonError,
+        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
+    },
+    thread::{self, ScopedJoinHandle},
     time::{Duration, Instant},
 };
 
-use anyhow::{Context, Result, ensure};
-use serde::Serialize;
+use anyhow::{Context, Result};
 use shardkeep::{Client, Home, vault::Status};
-use shardkeep_protocol::{network::Timers, stripe::Code, time::Timestamp};
-use tokio::runtime::Runtime;
+use shardkeep_protocol::{network::Timers, stripe::Code};
+use tokio::{runtime::Runtime, sync::RwLock};
 
-pub use self::{check::Violation, placements::Placements};
+pub use self::{
+    causes::{Action, Cause, Failure},
+    check::Violation,
+    placements::Placements,
+    report::{Finding, FindingKind, Outcome, Report},
+};
 use self::{
-    faults::{Fault, Saboteur},
+    causes::{Failed, Symptom},
+    disks::Disks,
+    errands::Errands,
+    health::Inspector,
     history::{Deed, Found, History},
+    rounds::Saboteur,
     workload::Actor,
 };
-use crate::{Machine, Testnet};
+use crate::Testnet;
 
 pub const NODES: usize = 8;
 pub const TTPS: usize = 3;
 const CLIENTS: u64 = 3;
-/// Each vault's name, data and parity. The second has read quorums that need not overlap.
-const VAULTS: [(&str, u8, u8); 2] = [("wide", 4, 2), ("even", 2, 2)];
-/// Generous, because it only bounds a failure.
-const HEALING: Duration = Duration::from_secs(180);
-/// A vault that is being written to may never look whole, so after this long writers hold off.
-const HEALING_UNDER_LOAD: Duration = Duration::from_secs(1);
+/// Each vault's name and data shards. The second has read quorums that need not overlap.
+const VAULTS: [(&str, u8); 2] = [("wide", 4), ("even", 2)];
+const PARITY: u8 = 2;
+/// Longer than any wait that the client library should make in a testnet.
+const DEADLINE: Duration = Duration::from_secs(60);
 
 /// Shorter still than a testnet's, to fit many faults into a minute.
 pub fn timers() -> Timers {
@@ -52,25 +73,28 @@ pub fn timers() -> Timers {
         offline: seconds(2),
         replace: seconds(4),
         scrub: seconds(6),
-        reattest: seconds(30),
+        reattest: seconds(6),
         ..Testnet::timers()
     }
 }
 
-#[derive(Debug, Serialize)]
-pub struct Report {
-    pub seed: u64,
-    pub faults: BTreeMap<Fault, u64>,
-    /// The placements that the TTPs signed after each vault's first.
-    pub placements: u64,
-    pub writes: usize,
-    pub failed_writes: usize,
-    pub reads: usize,
-    pub failed_reads: usize,
-    /// The stripes that prunes sent to the trash.
-    pub pruned: u64,
-    pub revocations: usize,
-    pub violations: Vec<Violation>,
+/// When a run stops causing faults: after the round in which it reaches either limit.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct Limits {
+    pub duration: Option<Duration>,
+    pub faults: Option<u64>,
+}
+
+impl Limits {
+    pub fn new(duration: Option<Duration>, faults: Option<u64>) -> Self {
+        Self { duration, faults }
+    }
+
+    fn are_reached(&self, elapsed: Duration, faults: u64) -> bool {
+        self.duration.is_some_and(|limit| elapsed >= limit)
+            || self.faults.is_some_and(|limit| faults >= limit)
+    }
 }
 
 /// What the saboteur and the clients share.
@@ -79,66 +103,119 @@ struct Run<'a> {
     seed: u64,
     runtime: Runtime,
     history: History,
+    disks: Disks,
+    errands: Errands,
+    /// Shared by all writes under way, and by all prunes.
+    writing: RwLock<()>,
+    pruning: RwLock<()>,
+    checked_claims: AtomicU64,
+    unchecked_claims: AtomicU64,
     hold_writes: AtomicBool,
     over: AtomicBool,
 }
 
-/// Runs on a new testnet that is up, for `duration` or until `interrupted`. It leaves the history
-/// in `history.jsonl`, and fails if the swarm does not heal or a daemon stops by itself.
+/// Like [`run_within`], for `duration`. It fails on a finding or an unexplained failure, for which
+/// a [`Report`] has no place.
 pub fn run(
     net: &Testnet,
     seed: u64,
     duration: Duration,
     interrupted: &AtomicBool,
 ) -> Result<Report> {
+    let outcome = run_within(net, seed, Limits::new(Some(duration), None), interrupted)?;
+    if outcome.report.violations.is_empty() {
+        outcome.verdict()?;
+    }
+    Ok(outcome.report)
+}
+
+/// Runs on a new testnet that is up, until it reaches `limits` or is `interrupted`. It leaves the
+/// history in `history.jsonl`. [`Outcome::verdict`] says whether the swarm passed.
+pub fn run_within(
+    net: &Testnet,
+    seed: u64,
+    limits: Limits,
+    interrupted: &AtomicBool,
+) -> Result<Outcome> {
     let run = Run {
         net,
         seed,
         runtime: Runtime::new()?,
         history: History::new(),
+        disks: Disks::default(),
+        errands: Errands::default(),
+        writing: RwLock::default(),
+        pruning: RwLock::default(),
+        checked_claims: AtomicU64::new(0),
+        unchecked_claims: AtomicU64::new(0),
         hold_writes: AtomicBool::new(false),
         over: AtomicBool::new(false),
     };
-    let report = run.perform(duration, interrupted);
+    let outcome = run.perform(limits, interrupted);
     fs::write(net.dir.join("history.jsonl"), run.history.to_lines()?)?;
-    report
+    outcome
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+fn joined<T>(thread: ScopedJoinHandle<T>) -> T {
+    let outcome = thread.join();
+    outcome.unwrap_or_else(|panic| std::panic::resume_unwind(panic))
 }
 
 impl Run<'_> {
-    fn perform(&self, duration: Duration, interrupted: &AtomicBool) -> Result<Report> {
+    fn perform(&self, limits: Limits, interrupted: &AtomicBool) -> Result<Outcome> {
         self.runtime.block_on(async {
             let owner = self.owner().await?;
-            for (name, data, parity) in VAULTS {
-                owner
-                    .create_vault(name, Code::new(data, parity)?, None)
-                    .await?;
+            for (name, data) in VAULTS {
+                let code = Code::new(data, PARITY)?;
+                owner.create_vault(name, code, None).await?;
             }
             anyhow::Ok(())
         })?;
         let actors = (0..CLIENTS).map(|number| Actor::new(self, number));
-        let (actors, mut saboteur) = (actors.collect::<Result<Vec<_>>>()?, Saboteur::new(self));
-        let forks = thread::scope(|scope| {
+        let (actors, mut saboteur) = (actors.collect::<Result<Vec<_>>>()?, Saboteur::new(self)?);
+        let (forks, rounds) = thread::scope(|scope| {
             let forks = scope.spawn(|| self.runtime.block_on(self.look_for_forks()));
             for actor in actors {
                 scope.spawn(|| self.runtime.block_on(actor.work()));
             }
+            scope.spawn(|| self.runtime.block_on(Inspector::new(self).watch()));
             let sharing = scope.spawn(|| self.runtime.block_on(sharing::work(self)));
-            let (start, mut outcome) = (Instant::now(), Ok(()));
-            while outcome.is_ok() && start.elapsed() < duration && !interrupted.load(Relaxed) {
-                outcome = saboteur.round();
+            let mirror = scope.spawn(|| self.runtime.block_on(mirror::work(self)));
+            let (start, mut rounds) = (Instant::now(), Ok(()));
+            while rounds.is_ok()
+                && !limits.are_reached(start.elapsed(), saboteur.done.values().sum())
+                && !interrupted.load(Relaxed)
+            {
+                rounds = saboteur.round();
             }
+            let rounds = rounds.and_then(|()| saboteur.settle());
             self.over.store(true, Relaxed);
-            let shared = sharing.join();
-            outcome.and(shared.unwrap_or_else(|panic| std::panic::resume_unwind(panic)))?;
-            forks
-                .join()
-                .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
-        })?;
-        let vaults = self.heal(&self.net.nodes()?)?;
-        self.read_back(&vaults)?;
-        let events = self.history.events();
+            let owner = joined(sharing).and(joined(mirror));
+            (joined(forks), owner.and(rounds))
+        });
+        let ending = rounds.and_then(|()| {
+            let vaults = saboteur.heal_fully()?;
+            self.read_back(&vaults).map(|()| vaults)
+        });
+        let mut violations = check::check(&self.history.events());
+        let vaults = ending.unwrap_or_else(|error| {
+            self.history.find(Finding {
+                kind: FindingKind::Aborted,
+                at: self.history.now(),
+                detail: format!("{error:#}"),
+            });
+            // Nobody has tried to read them.
+            violations.retain(|violation| !matches!(violation, Violation::Lost { .. }));
+            vec![]
+        });
+        violations.extend(forks?);
+        let events = self.history.events().clone();
         let count = |is: fn(&Deed) -> bool| events.iter().filter(|event| is(&event.deed)).count();
-        Ok(Report {
+        let report = Report {
             seed: self.seed,
             faults: saboteur.done,
             placements: vaults.iter().map(|vault| vault.epoch - 1).sum(),
@@ -148,8 +225,49 @@ impl Run<'_> {
             failed_reads: count(|deed| matches!(deed, Deed::Read(Found::Error(_)))),
             pruned: events.iter().map(|event| event.deed.pruned()).sum(),
             revocations: count(|deed| matches!(deed, Deed::Trespass { .. })),
-            violations: check::check(&events).into_iter().chain(forks).collect(),
+            violations,
+        };
+        let (failures, mut causes) = (self.history.failures(), BTreeMap::new());
+        for failure in &failures {
+            *causes.entry(failure.cause).or_default() += 1;
+        }
+        Ok(Outcome {
+            report,
+            seconds: Duration::from_micros(self.history.now()).as_secs(),
+            checked_claims: self.checked_claims.load(Relaxed),
+            unchecked_claims: self.unchecked_claims.load(Relaxed),
+            findings: self.history.findings(),
+            causes,
+            failures,
         })
+    }
+
+    /// Every operation goes through here, so that no failure goes unrecorded.
+    async fn attempt<T>(
+        &self,
+        action: Action,
+        vault: Option<&'static str>,
+        work: impl Future<Output = shardkeep::Result<T>>,
+    ) -> Result<T, Failed> {
+        let _writing = match action.writes() {
+            true => Some(self.writing.read().await),
+            false => None,
+        };
+        let began = self.history.now();
+        let (symptom, error) = match tokio::time::timeout(DEADLINE, work).await {
+            Ok(Ok(value)) => return Ok(value),
+            Ok(Err(error)) => (Symptom::of(&error), error.to_string()),
+            Err(_) => (Symptom::Hung, "it hung".into()),
+        };
+        let failed = Failed {
+            action,
+            vault,
+            during: began..self.history.now(),
+            symptom,
+            error,
+        };
+        self.history.fail(failed.clone());
+        Err(failed)
     }
 
     async fn look_for_forks(&self) -> Result<Vec<Violation>> {
@@ -165,43 +283,8 @@ impl Run<'_> {
         Ok(placements.violations)
     }
 
-    async fn owner(&self) -> Result<Client> {
-        Ok(Client::connect(Home::at(&self.net.home("alice"))).await?)
-    }
-
-    fn survey(&self) -> Result<Vec<Status>> {
-        self.runtime.block_on(async {
-            let (owner, mut vaults) = (self.owner().await?, Vec::new());
-            for (name, ..) in VAULTS {
-                vaults.push(owner.open(name).await?.status().await?);
-            }
-            Ok(vaults)
-        })
-    }
-
-    /// Waits until every vault is healthy, and `suspects` have read back all that they hold.
-    fn heal(&self, suspects: &[Machine]) -> Result<Vec<Status>> {
-        let (start, since) = (Instant::now(), Timestamp::now());
-        let suspects: Vec<_> = suspects.iter().filter_map(Machine::id).collect();
-        let is_whole = |vault: &Status| {
-            let mut nodes = vault.nodes.iter();
-            vault.healthy && nodes.all(|n| n.scrubbed > Some(since) || !suspects.contains(&n.id))
-        };
-        loop {
-            match self.survey() {
-                Ok(vaults) if vaults.iter().all(is_whole) => {
-                    self.hold_writes.store(false, Relaxed);
-                    return Ok(vaults);
-                }
-                last => ensure!(
-                    start.elapsed() < HEALING,
-                    "the swarm does not heal: {last:?}"
-                ),
-            }
-            self.hold_writes
-                .store(start.elapsed() > HEALING_UNDER_LOAD, Relaxed);
-            thread::sleep(Duration::from_millis(400));
-        }
+    async fn owner(&self) -> shardkeep::Result<Client> {
+        Client::connect(Home::at(&self.net.home("alice"))).await
     }
 
     /// Takes the swarm at its word: kills as many nodes as it says it can lose, and reads every

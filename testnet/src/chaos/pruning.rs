@@ -2,9 +2,13 @@
 
 use shardkeep::{Vault, catalogue::Retention};
 
-use super::{files, history::Deed, workload::Actor};
+use super::{causes::Action, files, history::Deed, workload::Actor};
 
 pub async fn prune(actor: &mut Actor<'_>) {
+    let run = actor.run;
+    let Ok(_pruning) = run.pruning.try_read() else {
+        return;
+    };
     // Only its vault matters.
     let file = files::contested(actor);
     let rule = Retention {
@@ -12,5 +16,10 @@ pub async fn prune(actor: &mut Actor<'_>) {
         ..Retention::default()
     };
     let prune = async |vault: &Vault| Ok(vault.prune(&rule, false).await?.stripes);
-    actor.attempt(&file, prune, Deed::Prune).await;
+    let began = run.history.now();
+    actor
+        .attempt(Action::Prune, &file, prune, Deed::Prune)
+        .await;
+    let during = began..run.history.now();
+    run.history.timeline().prunes.push((file.vault, during));
 }

@@ -2,19 +2,19 @@
 
 use std::{fs, path::PathBuf, sync::atomic::Ordering::Relaxed, time::Duration};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use futures::{FutureExt, future::LocalBoxFuture};
 use rand::{RngExt, SeedableRng, rngs::StdRng, seq::IndexedRandom};
 use shardkeep::{Client, Home, Vault};
 
 use super::{
-    Run, files,
+    Run,
+    causes::Action,
+    files,
     history::{Deed, Event, File},
     pruning,
 };
 
-/// Longer than any wait that the client library should make in a testnet.
-const DEADLINE: Duration = Duration::from_secs(60);
 const PAUSE_MILLIS: u64 = 400;
 
 struct Operation {
@@ -108,11 +108,12 @@ impl<'a> Actor<'a> {
     /// Runs `work` on the vault of `file`, and records what `deed` makes of the outcome.
     pub async fn attempt<T>(
         &mut self,
+        action: Action,
         file: &File,
         work: impl AsyncFnOnce(&Vault) -> shardkeep::Result<T>,
         deed: impl FnOnce(Result<T, String>) -> Deed,
     ) -> bool {
-        let began = self.run.history.now();
+        let (run, began) = (self.run, self.run.history.now());
         let attempt = async {
             let client = match &self.client {
                 Some(client) => client.clone(),
@@ -123,15 +124,14 @@ impl<'a> Actor<'a> {
             vault.report_faults().await;
             outcome
         };
-        let outcome = tokio::time::timeout(DEADLINE, attempt).await;
-        let outcome = outcome.context("it hung").and_then(|outcome| Ok(outcome?));
+        let outcome = run.attempt(action, Some(file.vault), attempt).await;
         let succeeded = outcome.is_ok();
         let event = Event {
             client: (self.number, self.caches_lost),
             file: file.clone(),
             began,
             ended: self.run.history.now(),
-            deed: deed(outcome.map_err(|error| error.to_string())),
+            deed: deed(outcome.map_err(|failed| failed.error)),
         };
         self.run.history.events().push(event);
         succeeded
