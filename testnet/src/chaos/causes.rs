@@ -46,6 +46,8 @@ impl Action {
 pub enum Symptom {
     Nodes,
     Ttp,
+    /// The TTP lists too few nodes as ready to place a copy. A new leader has yet to hear from them.
+    FewReady,
     Switch,
     Prune,
     /// It did not end within the deadline.
@@ -64,10 +66,9 @@ impl Symptom {
     pub fn of(error: &Error) -> Self {
         match error {
             Error::Unfinished(cause) | Error::Unconfirmed(cause) => Self::of(cause),
-            Error::Shortfall(_)
-            | Error::ReadOnly { .. }
-            | Error::Unreachable(_)
-            | Error::Plan(_) => Self::Nodes,
+            Error::Shortfall(_) | Error::ReadOnly { .. } | Error::Unreachable(_) => Self::Nodes,
+            Error::Plan(_) => Self::FewReady,
+            Error::Ttp { cause } if cause.to_string().contains("ready nodes") => Self::FewReady,
             Error::Ttp { .. } => Self::Ttp,
             Error::Sealed | Error::StaleKey => Self::Switch,
             Error::Erased => Self::Prune,
@@ -165,8 +166,7 @@ fn cause(failed: &Failed, in_force: &[&Span], felt: &[&Span], timeline: &Timelin
         let nodes: BTreeSet<_> = spans.iter().flat_map(|span| &span.nodes).collect();
         nodes.len() + usize::from(needs_spare) > PARITY.into()
     };
-    // The TTP refuses to place a copy on too few nodes.
-    let blames_nodes = matches!(symptom, Nodes | Hung) || symptom == Ttp && action.writes();
+    let blames_nodes = matches!(symptom, Nodes | FewReady | Hung);
     let met_damage = felt.iter().any(|span| span.fault == Fault::DamageStandby);
     // A prune is among the prunes itself.
     let met_prune = met(&timeline.prunes) > usize::from(action == Action::Prune);
@@ -174,6 +174,7 @@ fn cause(failed: &Failed, in_force: &[&Span], felt: &[&Span], timeline: &Timelin
         Ttp | Hung if action.needs_ttp() && lacks_ttp => Cause::NoTtp,
         _ if blames_nodes && is_too_many(in_force) => Cause::BeyondTolerance,
         _ if blames_nodes && is_too_many(felt) => Cause::Recovering,
+        FewReady if lacks_ttp => Cause::NoTtp,
         Switch if met(&timeline.switches) > 0 => Cause::Switch,
         Prune if met_prune => Cause::Prune,
         Nodes if action == Action::Revoke && met_damage => Cause::DamagedStandby,
