@@ -58,6 +58,7 @@ pub enum Symptom {
 /// The refusals that have no variant of their own in [`Error`], by their words.
 const REFUSALS: &[(&str, Symptom)] = &[
     ("another prune or a rollback ran meanwhile", Symptom::Prune),
+    ("shards needed are available", Symptom::Nodes),
     ("the new copy is not whole", Symptom::Nodes),
     ("the vault itself is not whole", Symptom::Nodes),
 ];
@@ -72,7 +73,7 @@ impl Symptom {
             Error::Ttp { .. } => Self::Ttp,
             Error::Sealed | Error::StaleKey => Self::Switch,
             Error::Erased => Self::Prune,
-            Error::Invalid(text) => {
+            Error::Invalid(text) | Error::Corrupt(text) => {
                 let known = REFUSALS.iter().find(|(words, _)| text.contains(words));
                 known.map_or(Self::Other, |(_, symptom)| *symptom)
             }
