@@ -13,6 +13,7 @@ mod removed;
 mod rollback;
 mod transaction;
 mod tree;
+mod unreadable;
 mod version;
 
 use std::{

@@ -2,6 +2,8 @@
 
 mod standby;
 
+mod salvage;
+
 use anyhow::{Context, Result};
 use bytesize::ByteSize;
 use clap::Subcommand;
@@ -74,6 +76,7 @@ Example:
         #[command(flatten)]
         assume: Assume,
     },
+    Salvage(salvage::Command),
     #[command(flatten)]
     Lifecycle(lifecycle::Command),
 }
@@ -114,6 +117,7 @@ pub async fn run(command: Command, json: bool) -> Result<()> {
             )
         }
         Command::Lifecycle(command) => lifecycle::run(command, json).await,
+        Command::Salvage(command) => salvage::run(command, json).await,
         Command::List => list(&connect().await?.vaults().await, json),
         Command::Use { id } => {
             let vault = connect().await?.use_vault(&id).await?;

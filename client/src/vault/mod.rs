@@ -15,6 +15,7 @@ mod patience;
 mod probe;
 mod read;
 mod room;
+mod salvage;
 mod seen;
 mod status;
 mod succession;
@@ -45,6 +46,7 @@ use self::patience::Laggards;
 pub use self::{
     diagnosis::Diagnosis,
     outlook::Outlook,
+    salvage::{Remains, Salvaged},
     status::{NodeState, NodeStatus, SlotNumber, Status},
     view::View,
 };

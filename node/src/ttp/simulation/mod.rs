@@ -15,6 +15,8 @@ use std::{env, ops::Range};
 use self::world::{Rules, World};
 
 const FAULTS_OF_SEED: u64 = 25;
+/// A run stops after this many failures.
+const STORIES: usize = 8;
 
 #[derive(Debug, Default)]
 struct Totals {
@@ -66,12 +68,14 @@ fn seeds() -> Range<u64> {
 #[test]
 fn vault_heals_once_faults_stop_and_no_last_copy_is_erased() {
     let mut totals = Totals::default();
-    for seed in seeds() {
-        if let Err(story) = play(seed, Rules::Present, &mut totals) {
-            panic!("{story}\nreplay it with `./dev simulate 1 {seed}`");
-        }
-    }
+    let failures = seeds().filter_map(|seed| play(seed, Rules::Present, &mut totals).err());
+    let stories: Vec<_> = failures.take(STORIES).collect();
     println!("{totals:#?}");
+    assert!(
+        stories.is_empty(),
+        "{}\n\n`./dev simulate 1 SEED` replays one",
+        stories.join("\n\n")
+    );
 }
 
 fn first_failure(rules: Rules, symptom: &str) {

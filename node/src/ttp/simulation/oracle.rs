@@ -112,6 +112,10 @@ impl World {
         let end = self.now + PATIENCE;
         while self.now < end && self.flaw(saved).is_some() {
             self.tick()?;
+            // A drain can be cancelled only once its node has been admitted again.
+            if !self.state.estate.draining.is_empty() {
+                self.pardon_everybody();
+            }
         }
         Ok(self.flaw(saved))
     }
