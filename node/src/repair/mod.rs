@@ -51,6 +51,8 @@ pub struct Holding {
     rot_suspected: AtomicBool,
     /// When it last went through the trash.
     rummaged: Mutex<Option<std::time::Instant>>,
+    /// The slots of which it keeps only the trash, and until when.
+    trash_kept: Mutex<Option<handover::TrashKept>>,
     compared: AtomicU64,
     read: AtomicU64,
     written: AtomicU64,
@@ -164,12 +166,7 @@ async fn tend_once(
     let state = holder.store.state(vault);
     if state.slots.is_empty() && state.leaving.is_empty() && state.bytes > 0 {
         // Its index was rebuilt, so it no longer knows which slots its shards were for.
-        let numbers = holder.store.run(move |store| store.slot_numbers(vault));
-        let inherited = custody::inherited(&placement, holder.id, &numbers.await?);
-        if !inherited.is_empty() {
-            let keep = holder.store.run(move |store| store.keep(vault, inherited));
-            keep.await?;
-        }
+        handover::take_stock(holder, &placement).await?;
     }
     if state.slots != slots {
         holder

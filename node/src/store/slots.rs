@@ -2,7 +2,7 @@
 //! less the shards in the index, so repair never has to search. A stripe is needed while it is
 //! claimed, or in the trash and held by a loan.
 
-use std::{collections::BTreeSet, fs};
+use std::{collections::BTreeSet, fs, time::Duration};
 
 use shardkeep_protocol::{
     file::At,
@@ -200,10 +200,22 @@ impl Store {
     }
 
     /// Erases the shards of the slots in `given_up`, and the whole vault if no slot is left. The
-    /// caller has made sure that the new holders have them.
-    pub fn release(&self, vault: VaultId, given_up: &BTreeSet<(u16, u8)>) -> Result<()> {
-        if self.state(vault).slots.is_empty() {
-            return self.erase_vault(vault);
+    /// caller has made sure that the new holders have them. Those in the trash stay for its `period`,
+    /// and it then returns when to call it again.
+    pub fn release(
+        &self,
+        vault: VaultId,
+        given_up: &BTreeSet<(u16, u8)>,
+        period: Duration,
+    ) -> Result<Option<Timestamp>> {
+        let trashed = self
+            .index
+            .read(|reader| trash::latest(reader, vault, given_up))?;
+        let until = trashed
+            .map(|since| since.plus(period))
+            .filter(|until| *until > Timestamp::now());
+        if until.is_none() && self.state(vault).slots.is_empty() {
+            return self.erase_vault(vault).map(|()| None);
         }
         let mut after = None;
         loop {
@@ -223,8 +235,10 @@ impl Store {
             self.discard(vault, &page.iter().flat_map(of_stripe).collect::<Vec<_>>())?;
         }
         self.change(vault, |_, state| {
-            state.leaving = &state.leaving - given_up;
-            Ok(())
+            if until.is_none() {
+                state.leaving = &state.leaving - given_up;
+            }
+            Ok(until)
         })
     }
 

@@ -119,8 +119,8 @@ impl Ailment {
                 .into(),
             Self::Doubled { tolerates, should } => format!(
                 "some nodes hold several of its slots, so even when whole it survives the loss of \
-                 only {tolerates} of them, not {should}. Start or add nodes for it to spread to; if \
-                 they are there and this lasts, run `shardkeep rebalance`"
+                 only {tolerates} of them, not {should}. Start or add nodes, and it spreads to them \
+                 by itself"
             ),
         }
     }
@@ -165,7 +165,14 @@ impl<'a> Examination<'a> {
             .partition(|node| holders.contains(node));
         this.ask_status(now).await;
         if !this.is_whole() {
-            this.ask_status(before).await;
+            session.ask_for_formers(placement).await;
+            let earlier = session
+                .formers(placement.id())
+                .into_iter()
+                .map(|(node, _)| node);
+            let earlier = earlier.filter(|node| !placement.sources().contains(node));
+            this.ask_status(earlier.chain::<Vec<_>>(before).collect())
+                .await;
         }
         this
     }
@@ -262,9 +269,16 @@ impl<'a> Examination<'a> {
         }
         let (placement, needed) = (self.placement, self.placement.code().data());
         let is_there = |node: &NodeId| self.answers.contains_key(node);
+        let sources = placement.sources();
+        let earlier = self
+            .answers
+            .keys()
+            .filter(|node| !sources.contains(node))
+            .count();
         let has_too_few = |group: &Group| {
             let tenures = |slot: &Slot| [Some(slot.holder), slot.previous].into_iter().flatten();
-            slots_where(group, |slot| tenures(slot).any(|t| is_there(&t.node))).len() < needed
+            let named = slots_where(group, |slot| tenures(slot).any(|t| is_there(&t.node)));
+            named.len() + earlier < needed
         };
         if placement.groups.iter().any(has_too_few) {
             return Some(Ailment::ShardsOutOfReach);
@@ -273,7 +287,7 @@ impl<'a> Examination<'a> {
         let mut slots = vec![BTreeSet::new(); stripes.len()];
         let nodes = self.answers.keys().copied().collect();
         let answers = self.ask(nodes, VaultOp::Holdings { stripes }).await;
-        let is_everybody = answers.len() == placement.sources().len();
+        let is_everybody = answers.len() == sources.len() + earlier;
         for (.., reply) in answers {
             if let VaultReply::Holdings(holdings) = reply {
                 (slots.iter_mut().zip(holdings)).for_each(|(all, held)| all.extend(held));

@@ -169,3 +169,28 @@ fn group_that_doubled_up_regains_its_tolerance_when_the_machine_is_back() {
         .for_each(|name| net.machine(name).kill().unwrap());
     read_back(&alice);
 }
+
+#[test]
+fn prune_can_be_undone_after_every_slot_has_moved() {
+    let timers = Timers {
+        trash: Duration::from_secs(3600),
+        ..Net::steady_timers()
+    };
+    let net = Net::with(4, timers, |_| {});
+    let alice = net.alice_with_vault(1, 1);
+    alice.put("v:gone", &noise(1, 200_000));
+    alice.ok(&["rm", "v:gone"]);
+    alice.ok(&["prune", "v", "--keep", "1"]);
+    for old in net.holders(&alice, "v") {
+        net.operate(&["node", "drain", &old.id().unwrap().to_string()]);
+        wait_until("it has handed over", || {
+            old.log().contains("gave up shards")
+        });
+    }
+    wait_until("the prune is undone", || {
+        alice.run(&["prune", "v", "--undo"], b"").status.success()
+    });
+    alice.ok(&["restore", "v:gone"]);
+    alice.expect("v:gone", &noise(1, 200_000));
+    alice.wait_until_healthy("v");
+}

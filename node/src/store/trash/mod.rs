@@ -4,7 +4,7 @@
 
 mod sweep;
 
-use std::time::Duration;
+use std::{collections::BTreeSet, time::Duration};
 
 use serde::{Deserialize, Serialize};
 use shardkeep_protocol::{
@@ -88,6 +88,32 @@ pub(super) fn on_loan(from: &impl Read, vault: VaultId, key: &Key) -> Result<Opt
         return Ok(None);
     };
     Ok((trashed.generation > erasable(from, vault)?).then_some(trashed.stripe))
+}
+
+/// When the last stripe of which a shard of one of `slots` is held went into the trash.
+pub(super) fn latest(
+    from: &impl Read,
+    vault: VaultId,
+    slots: &BTreeSet<(u16, u8)>,
+) -> Result<Option<Timestamp>> {
+    let (mut latest, mut after) = (None, None);
+    loop {
+        let page: Vec<(_, Trashed)> =
+            from.entries(Table::Trash, &Key::of(vault), after.as_deref(), PAGE)?;
+        for (_, Trashed { stripe, since, .. }) in &page {
+            let held = held_slots(from, vault, stripe.id())?;
+            if held
+                .iter()
+                .any(|slot| slots.contains(&(stripe.group, *slot)))
+            {
+                latest = latest.max(Some(*since));
+            }
+        }
+        after = page.into_iter().next_back().map(|(key, _)| key);
+        if after.is_none() {
+            return Ok(latest);
+        }
+    }
 }
 
 /// Works out anew what is lacking of the stripes in the trash.

@@ -7,7 +7,7 @@ use shardkeep_protocol::{
     custody, id::NodeId, placement::Placement, quorum::Answers, wire::VaultStatus,
 };
 
-use super::world::{Index, MAX_WIDTH, Rules, World, Writes, each, id, number};
+use super::world::{Index, MAX_WIDTH, Machine, Rules, World, Writes, each, id, number};
 
 impl World {
     /// What `machine` says to a caller who has the commits `heads`.
@@ -41,17 +41,22 @@ impl World {
         Ok(())
     }
 
+    fn take_stock(&mut self, number: usize, placement: &Placement) -> bool {
+        let Machine { index, shards, .. } = &mut self.machines[number];
+        let numbers = (0..MAX_WIDTH as u8).filter(|slot| shards[usize::from(*slot)] != 0);
+        let inherited = custody::inherited(placement, id(number), &numbers.collect());
+        let is_news = !inherited.is_subset(&index.leaving);
+        index.leaving.extend(inherited);
+        is_news
+    }
+
     fn adopt(&mut self, number: usize, placement: &Placement) {
-        let (slots, machine) = (
-            custody::slots_of(placement, id(number)),
-            &mut self.machines[number],
-        );
-        let index = &mut machine.index;
-        if index.slots.is_empty() && index.leaving.is_empty() {
-            let numbers =
-                (0..MAX_WIDTH as u8).filter(|slot| machine.shards[usize::from(*slot)] != 0);
-            index.leaving = custody::inherited(placement, id(number), &numbers.collect());
+        let Index { slots, leaving, .. } = &self.machines[number].index;
+        if slots.is_empty() && leaving.is_empty() {
+            self.take_stock(number, placement);
         }
+        let slots = custody::slots_of(placement, id(number));
+        let index = &mut self.machines[number].index;
         if index.slots != slots {
             index.leaving = &(&index.leaving | &index.slots) - &slots;
             index.slots = slots;
@@ -81,7 +86,8 @@ impl World {
             let standing = self.machines[successor].standing();
             self.is_member(successor) && custody::has_taken_over(&tenure, standing, &status)
         });
-        if is_taken_over {
+        let is_last = slots.is_empty();
+        if is_taken_over && !(is_last && self.take_stock(machine, placement)) {
             return self.checked_erasure(machine, |machine| {
                 for (_, slot) in std::mem::take(&mut machine.index.leaving) {
                     machine.shards[usize::from(slot)] = 0;
@@ -93,7 +99,7 @@ impl World {
         }
         let offer = (
             self.now + 4 * self.timers.offline.as_secs(),
-            leaving.clone(),
+            self.machines[machine].index.leaving.clone(),
         );
         for holder in self
             .answers(placement.holders())

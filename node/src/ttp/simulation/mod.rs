@@ -106,6 +106,11 @@ fn oracle_finds_a_former_holder_that_erases_early() {
 }
 
 #[test]
+fn shard_for_a_slot_that_was_never_taken_on_is_kept_for_its_successor() {
+    play(17716, Rules::Present, &mut Totals::default()).unwrap();
+}
+
+#[test]
 fn a_seed_replays() {
     let story = || {
         let mut world = World::new(7, Rules::Present);

@@ -68,12 +68,10 @@ impl Session {
     /// Learns from the holders which former holders they know of.
     pub async fn ask_for_formers(&self, placement: &Placement) {
         let vault = placement.id();
-        let is_node = self
-            .directory()
-            .node_of(self.caller.endpoint.peer())
-            .is_some();
-        // Nodes hear offers at first hand. Passing them round would keep stale ones alive.
-        if placement.epoch == FOUNDING || is_node {
+        let own = self.directory().node_of(self.caller.endpoint.peer());
+        let is_holder = own.is_some_and(|own| placement.tenures_of(own).next().is_some());
+        // Holders hear offers at first hand. Passing them round would keep stale ones alive.
+        if placement.epoch == FOUNDING || is_holder {
             return;
         }
         let mut asked = self.formers.asked.lock().await;
