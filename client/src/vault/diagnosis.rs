@@ -80,6 +80,15 @@ impl Vault {
             );
         }
         attention.extend(self.refused_holders(status));
+        if !status.healthy && status.nodes.iter().all(|n| n.state == NodeState::Healthy) {
+            let broken = self.broken_by_late_writes().await.unwrap_or_default();
+            attention.extend(broken.first().map(|path| {
+                format!(
+                    "A write that had failed, to {path}, has appeared after a prune erased its data. \
+                     Put the file again or remove it, then run `shardkeep prune {name} --forget-lost`."
+                )
+            }));
+        }
         if !has_ttp {
             attention.push(
                 "No TTP leads and answers, so no holder can be replaced, renew its certificate or \

@@ -100,6 +100,8 @@ impl Vault {
             status = self.survey().await;
         }
         if status.healthy {
+            let broken = self.broken_by_late_writes().await;
+            status.healthy = broken.unwrap_or_default().is_empty();
             return Ok(status);
         }
         let before = self.session().changes();

@@ -466,6 +466,11 @@ fn failed_write_that_surfaces_after_its_data_was_erased_is_reported_and_can_be_f
 
     net.testnet.start(&nodes[..1]).unwrap();
     wait_until("it is found", || broken() == [path("doc")]);
+    wait_until("the status says so", || {
+        let status = alice.status("v");
+        assert_eq!(status["healthy"], false);
+        status["attention"].to_string().contains("to doc")
+    });
     let refusal = alice.fails(&["prune", "v"]);
     assert!(refusal.contains("doc whose data is erased"), "{refusal}");
     alice.put("v:doc", b"again");
