@@ -182,9 +182,14 @@ impl Borrowed {
     pub(super) async fn check(mut self, outcome: &str) -> Result<()> {
         self.check_batch().await?;
         self.unreadable.map_or(Ok(()), |(path, why)| {
-            Err(Error::corrupt(format!(
+            let error = Error::corrupt(format!(
                 "a version of {path} that cannot be read: {why}; {outcome}. If no node is down, `shardkeep put` the file again, or remove it"
-            )))
+            ));
+            // Too few shards may be an outage, which a caller must not take for damage.
+            Err(match why {
+                Error::Shortfall(_) => Error::invalid(error),
+                _ => error,
+            })
         })
     }
 }

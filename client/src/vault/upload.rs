@@ -8,7 +8,7 @@ use shardkeep_protocol::{
     net::CallError,
     placement::{Group, Tenure},
     quorum,
-    stripe::Stripe,
+    stripe::{Stripe, blocks_covering},
 };
 
 use super::{Vault, patience::Setback};
@@ -24,6 +24,14 @@ fn filled(group: &Group, receipts: &BTreeMap<u8, Tenure>) -> Vec<u8> {
 }
 
 impl Vault {
+    /// Reads a stripe from whichever nodes have it, and gives its shards to the present holders.
+    pub(crate) async fn store_again(&self, stripe: &Stripe) -> Result<()> {
+        let whole = blocks_covering(&(0..self.code().shard_len(stripe.len)));
+        let wanted = Vec::from_iter((0..self.code().width()).map(|index| (index, whole.clone())));
+        let shards = self.gather(&stripe.reference(), &wanted).await?;
+        self.upload(stripe, shards).await
+    }
+
     /// Returns once the stripe is on a write quorum, and on every other slot worth waiting for.
     pub(super) async fn upload(&self, stripe: &Stripe, shards: Vec<Bytes>) -> Result<()> {
         let (code, reference, session) = (self.code(), stripe.reference(), self.session());

@@ -29,9 +29,13 @@ fn fill(alice: &User) {
 
 fn read_back(alice: &User) {
     alice.forget_cache();
-    wait_until("the vault reads", || {
-        alice.run(&["cat", "v:0"], b"").status.success()
-    });
+    let is_read = |seed| {
+        alice
+            .run(&["cat", &format!("v:{seed}")], b"")
+            .status
+            .success()
+    };
+    wait_until("the vault reads", || (0..4).all(is_read));
     (0..4).for_each(|seed| alice.expect(&format!("v:{seed}"), &noise(seed, 200_000)));
 }
 
@@ -122,7 +126,7 @@ fn former_holder_that_no_placement_names_still_serves_readers_and_repair() {
 
     // Only the first holder and one other now have the shards.
     dead.kill().unwrap();
-    alice.fails(&["cat", "v:0"]);
+    alice.fails(&["get", "v:", "out"]);
     net.testnet.start(std::slice::from_ref(&first)).unwrap();
     read_back(&alice);
 
@@ -187,9 +191,7 @@ fn prune_can_be_undone_after_every_slot_has_moved() {
             old.log().contains("gave up shards")
         });
     }
-    wait_until("the prune is undone", || {
-        alice.run(&["prune", "v", "--undo"], b"").status.success()
-    });
+    alice.ok(&["prune", "v", "--undo"]);
     alice.ok(&["restore", "v:gone"]);
     alice.expect("v:gone", &noise(1, 200_000));
     alice.wait_until_healthy("v");

@@ -185,6 +185,15 @@ impl Vault {
         let (usage, live) = (self.usage(extents(versions)).await?, survey.ledger.live());
         let mut trashed = Vec::from_iter(usage.stripes().into_keys());
         trashed.retain(|stripe| !live.contains_key(&stripe.id));
+        // A holder that is new since the prune has none of the trash, and a claim needs a quorum.
+        let short = trashed.iter().zip(self.are_written(&trashed).await);
+        let mut short: HashSet<_> = short.filter(|(_, is)| !is).map(|(s, _)| s.id).collect();
+        let commits = survey.commits.values().filter_map(|record| record.commit());
+        for stripe in commits.flat_map(|commit| &commit.stripes) {
+            if !short.is_empty() && short.remove(&stripe.id()) {
+                self.store_again(stripe).await?;
+            }
+        }
         match self.claim(self.view(), &trashed, Change::default).await {
             Err(Error::Erased) => return Err(data_is_gone()),
             outcome => drop(outcome?),
