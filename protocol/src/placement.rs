@@ -75,6 +75,18 @@ impl Group {
         self.holders().into_iter().chain(previous).collect()
     }
 
+    /// The numbers of the slots that are `wanted`.
+    pub fn slots_where(&self, wanted: impl Fn(&Slot) -> bool) -> Vec<u8> {
+        let slots = (0..=u8::MAX).zip(&self.slots);
+        let slots = slots.filter(|(_, slot)| wanted(slot));
+        slots.map(|(number, _)| number).collect()
+    }
+
+    /// The numbers of the slots whose holders are `wanted`.
+    pub fn slots_on(&self, wanted: impl Fn(NodeId) -> bool) -> Vec<u8> {
+        self.slots_where(|slot| wanted(slot.holder.node))
+    }
+
     pub fn slots_of(&self, node: NodeId) -> impl Iterator<Item = u8> + '_ {
         (0..=u8::MAX)
             .zip(&self.slots)

@@ -92,12 +92,6 @@ fn has_answered(error: &CallError) -> bool {
 }
 
 /// The slots of `group` whose holders are `wanted`.
-fn slots_where(group: &Group, wanted: impl Fn(NodeId) -> bool) -> Vec<u8> {
-    let slots = (0..=u8::MAX).zip(&group.slots);
-    let slots = slots.filter(|(_, slot)| wanted(slot.holder.node));
-    slots.map(|(number, _)| number).collect()
-}
-
 /// Every block of `shards` once, and one of each shard before a second of any. A shard is given
 /// with its number of blocks.
 fn in_turns(mut shards: Vec<(StripeId, u8, u32)>) -> impl Iterator<Item = Spot> {
@@ -165,7 +159,7 @@ impl Vault {
         }
 
         let code = placement.code();
-        let passed = |group| slots_where(group, |node| !faults.0.contains_key(&node));
+        let passed = |group: &Group| group.slots_on(|node| !faults.0.contains_key(&node));
         let groups = || placement.groups.iter();
         let tolerances = groups().map(|group| quorum::tolerance(code, group, &passed(group)));
         let losses_tolerated = tolerances.min().flatten();
@@ -308,7 +302,7 @@ impl Vault {
                 let mut slots = held.remove(*id).unwrap_or_default();
                 out_of_reach += usize::from(slots.len() < k);
                 let group = placement.group(stripe.group).into_iter();
-                slots.extend(group.flat_map(|g| slots_where(g, |node| silent.contains(&node))));
+                slots.extend(group.flat_map(|g| g.slots_on(|node| silent.contains(&node))));
                 lost += usize::from(slots.len() < k);
             }
         }
@@ -324,7 +318,7 @@ impl Vault {
 /// The verdict on a copy whose log cannot be read. It is lost if too few holders could still have it.
 fn without_log(placement: &Placement, faults: &Faults) -> SpotCheck {
     let may_have_it = |node| !matches!(faults.0.get(&node), Some(CallError::CatchingUp));
-    let is_lost = slots_where(placement.log_group(), may_have_it).len() < placement.code().data();
+    let is_lost = placement.log_group().slots_on(may_have_it).len() < placement.code().data();
     let problem = match faults.0.is_empty() {
         true => "its log cannot be read".into(),
         false => format!("its log cannot be read; {faults}"),

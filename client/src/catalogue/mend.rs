@@ -76,11 +76,20 @@ impl Vault {
         Ok(change.transpose()?.and_then(|c| c.root).unwrap_or_default())
     }
 
-    /// Whether the holders leave a doubt about a page that leads to `path` or to anything below it.
+    /// Whether the holders leave a doubt about a page that leads to `path`, or with `deep` below it.
     /// A look-up does not notice that when the page is in the cache.
-    pub(crate) async fn has_doubtful_pages(&self, view: &View, path: &VaultPath) -> Result<bool> {
+    pub(crate) async fn has_doubtful_pages(
+        &self,
+        view: &View,
+        path: &VaultPath,
+        deep: bool,
+    ) -> Result<bool> {
         let below = [&[CURRENT][..], &path.below()].concat();
-        let prefixes = [current_key(path), below.into()];
+        let prefixes = Vec::from_iter(
+            [current_key(path)]
+                .into_iter()
+                .chain(deep.then(|| below.into())),
+        );
         let (mut level, mut stored) = (vec![self.root_in(view)?], Vec::new());
         for _ in 0..MAX_LEVELS {
             let children = level

@@ -93,6 +93,24 @@ struct Report {
     diagnosis: Diagnosis,
 }
 
+impl Report {
+    /// A `Value` sorts its keys, and scripts without a parser rely on their order in `nodes`.
+    fn print_json(&self) -> Result<()> {
+        #[derive(serde::Serialize)]
+        struct Ordered<'a> {
+            #[serde(flatten)]
+            rest: serde_json::Map<String, serde_json::Value>,
+            nodes: &'a [NodeStatus],
+        }
+        let mut rest: serde_json::Map<_, _> = serde_json::from_value(serde_json::to_value(self)?)?;
+        let standby = self.standby.as_ref().map(StandbyReport::json);
+        rest.insert("standby".into(), standby.into());
+        rest.remove("nodes");
+        let nodes = &self.status.nodes;
+        output::json(&Ordered { rest, nodes })
+    }
+}
+
 pub async fn run(command: Command, json: bool) -> Result<()> {
     match command {
         Command::Create {
@@ -156,9 +174,7 @@ pub async fn run(command: Command, json: bool) -> Result<()> {
             })
             .await?;
             if json {
-                let mut value = serde_json::to_value(&report)?;
-                value["standby"] = report.standby.as_ref().map(StandbyReport::json).into();
-                return output::json(&value);
+                return report.print_json();
             }
             let is_blocked = report.diagnosis.repair_blocked;
             show(&report.status, report.standby.as_ref(), is_blocked)?;

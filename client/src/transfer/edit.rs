@@ -76,7 +76,7 @@ impl Vault {
             borrowed.add_content(&name, kept).await?;
             borrowed.check("nothing was changed").await
         });
-        let pages = Check::of_pages(&catalogue, path);
+        let pages = Check::of_pages(&catalogue, path, false);
         let read = async {
             let mut gap = vault.cut(&old, offset..end).await?;
             let (first, new) = vault.absorb_neighbours(&mut gap, source).await?;

@@ -102,7 +102,7 @@ impl Vault {
             let mut put = Put::new(&catalogue, change, target, options, progress);
             put.forecast = Some(Forecast::new(source, self));
             put.prepare(is_folder).await?;
-            let pages = Check::of_pages(&catalogue, target);
+            let pages = Check::of_pages(&catalogue, target, is_folder);
             put.walk(Walker::new(source, &options.excludes)?).await?;
             let plan = put.finish().await?;
             Ok::<_, Error>((pages.outcome().await?, plan))
@@ -168,7 +168,7 @@ impl Vault {
             _ => 0o644,
         };
         *has_read = true;
-        let pages = Check::of_pages(&catalogue, target);
+        let pages = Check::of_pages(&catalogue, target, false);
         let (content, _) = put.content(source, target, seen.as_ref()).await?;
         let entry = Entry::File {
             attributes: Attributes::now(mode),

@@ -48,15 +48,15 @@ impl<T: Send + 'static> Check<T> {
 }
 
 impl Check<bool> {
-    /// Whether a page of `catalogue` that leads to `path`, or to anything below it, may be lost.
-    pub(super) fn of_pages(catalogue: &Catalogue, path: &VaultPath) -> Self {
+    /// Whether a page of `catalogue` that leads to `path`, or with `deep` below it, may be lost.
+    pub(super) fn of_pages(catalogue: &Catalogue, path: &VaultPath, deep: bool) -> Self {
         let (vault, view, path) = (
             catalogue.vault().clone(),
             catalogue.view.clone(),
             path.clone(),
         );
         Self::start(async move {
-            match vault.has_doubtful_pages(&view, &path).await {
+            match vault.has_doubtful_pages(&view, &path, deep).await {
                 Err(error) if error.is_loss() => Ok(true),
                 outcome => outcome,
             }

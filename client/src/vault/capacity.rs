@@ -16,7 +16,7 @@ use shardkeep_protocol::{
     wire::Denial,
 };
 
-use super::{Vault, room::slots_where};
+use super::Vault;
 use crate::{Error, Result};
 
 /// What each node can still take. One that is not here gets no shard, so it limits nothing.
@@ -46,7 +46,7 @@ impl Free {
     fn fill_quorum(&mut self, code: Code, group: &Group) -> u64 {
         let room = |node| self.of(node) / group.slots_of(node).count() as u64;
         let is_enough =
-            |size: &u64| quorum::is_written(code, group, &slots_where(group, |n| room(n) >= *size));
+            |size: &u64| quorum::is_written(code, group, &group.slots_on(|n| room(n) >= *size));
         let most = group.holders().into_iter().map(room).filter(is_enough);
         self.take(group, most.max().unwrap_or(0))
     }

@@ -215,22 +215,38 @@ impl Vault {
         }
         let spots = draw(&shards, samples);
         let read = async {
-            let mut found_damage = false;
+            let (mut found_damage, mut lacks) = (false, false);
             for spots in spots.chunks(SAMPLES) {
                 // The sum itself is of no use here. It is the audit's smallest answer.
                 let (point, spots) = (Default::default(), spots.to_vec());
                 let op = VaultOp::Audit(AuditOp::Sum { point, spots });
                 match self.session().ask(node, placement, op).await {
-                    Ok(_) | Err(CallError::Denied(Denial::Lacking)) => {}
+                    Ok(_) => {}
+                    Err(CallError::Denied(Denial::Lacking)) => lacks = true,
                     Err(CallError::Denied(Denial::Damaged)) => found_damage = true,
                     Err(error) => return Err(error),
                 }
             }
-            Ok(found_damage)
+            Ok((found_damage, lacks))
         };
+        // A node that reads every block that is needed has shown all that its list could.
+        let blocks: u32 = shards
+            .iter()
+            .map(|(.., columns)| columns.count_ones())
+            .sum();
+        if spots.len() == blocks as usize {
+            let own = |(stripe, _): &(StripeRef, Columns)| {
+                let group = placement.group(stripe.group).into_iter();
+                group.flat_map(|group| group.slots_of(node)).collect()
+            };
+            return match read.await? {
+                (false, false) => Ok((needs.iter().map(own).collect(), false)),
+                (found_damage, _) => Ok((holdings().await?, found_damage)),
+            };
+        }
         match tokio::try_join!(holdings(), read)? {
-            (_, true) => Ok((holdings().await?, true)),
-            sound => Ok(sound),
+            (_, (true, _)) => Ok((holdings().await?, true)),
+            (listed, _) => Ok((listed, false)),
         }
     }
 

@@ -53,12 +53,6 @@ fn half_if_plenty(bytes: u64) -> u64 {
     if bytes >= PLENTY { bytes / 2 } else { 0 }
 }
 
-pub(super) fn slots_where(group: &Group, wanted: impl Fn(NodeId) -> bool) -> Vec<u8> {
-    let slots = (0..=u8::MAX).zip(&group.slots);
-    let slots = slots.filter(|(_, slot)| wanted(slot.holder.node));
-    slots.map(|(number, _)| number).collect()
-}
-
 impl Vault {
     /// Stores a coded stripe in some group. A stripe's id covers its group, so `settled` is told the
     /// reference once the group is certain: at once if there is plenty of room, and else afterwards.
@@ -166,7 +160,7 @@ impl Vault {
             .filter(|(.., room)| *room >= size)
             .collect();
         let is_up = |group: &Group| {
-            let up = slots_where(group, |node| self.session().is_promising(node));
+            let up = group.slots_on(|node| self.session().is_promising(node));
             quorum::is_written(placement.code(), group, &up)
         };
         if roomy.iter().any(|(_, group, _)| is_up(group)) {
@@ -210,7 +204,7 @@ impl Vault {
             // A write quorum will still do, as it does while a node is down.
             for (number, group) in (0..=u16::MAX).zip(&placement.groups) {
                 let fits = |node| free(node) / group.slots_of(node).count() as u64 >= size;
-                if quorum::is_written(self.code(), group, &slots_where(group, fits)) {
+                if quorum::is_written(self.code(), group, &group.slots_on(fits)) {
                     let short = group.holders().into_iter().filter(|node| !fits(*node));
                     ledger.nodes.extend(short.map(|node| (node, u64::MAX)));
                     return Ok(number);
@@ -234,9 +228,17 @@ impl Vault {
     }
 
     pub(super) async fn ask_room(&self, placement: &Placement) -> HashMap<NodeId, Room> {
+        self.ask_room_within(placement, DEADLINE).await
+    }
+
+    pub(crate) async fn ask_room_within(
+        &self,
+        placement: &Placement,
+        deadline: Duration,
+    ) -> HashMap<NodeId, Room> {
         let ask = |node| async move {
             let asked = self.session().ask(node, placement, VaultOp::Room);
-            match tokio::time::timeout(DEADLINE, asked)
+            match tokio::time::timeout(deadline, asked)
                 .await
                 .ok()?
                 .ok()?

@@ -26,7 +26,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::{
     monitor::counters::{self, COUNTERS},
-    node::Node,
+    node::{Holder, Node},
     ttp,
 };
 
@@ -74,6 +74,13 @@ impl Server {
             long_replies: Arc::new(Semaphore::new(LONG_REPLY_BYTES)),
             members_replies: Arc::new(Semaphore::new(LONG_REPLY_BYTES / 2)),
         }
+    }
+
+    /// The part that stores data, while this node may serve it.
+    fn holder(&self) -> Result<&Arc<Holder>, Denial> {
+        let holder = self.node.holder.get();
+        let admitted = holder.filter(|_| self.node.membership.is_admitted());
+        admitted.ok_or(Denial::NotAdmitted)
     }
 
     /// Who signed `request`, if it was made for this connection.

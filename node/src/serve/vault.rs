@@ -52,11 +52,7 @@ impl Server {
         body: Bytes,
     ) -> Result<(Reply, Bytes), Denial> {
         let node = &self.node;
-        let holder = node
-            .holder
-            .get()
-            .filter(|_| node.membership.is_admitted())
-            .ok_or(Denial::NotAdmitted)?;
+        let holder = self.holder()?;
         let matter = match op {
             VaultOp::GetShard { .. } | VaultOp::Audit(_) => Matter::ShardRead,
             _ => Matter::Vote,

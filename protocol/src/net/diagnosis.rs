@@ -133,12 +133,6 @@ pub struct Examination<'a> {
     answers: BTreeMap<NodeId, (Standing, VaultStatus)>,
 }
 
-fn slots_where(group: &Group, wanted: impl Fn(&Slot) -> bool) -> Vec<u8> {
-    let slots = (0..=u8::MAX).zip(&group.slots);
-    let slots = slots.filter(|(_, slot)| wanted(slot));
-    slots.map(|(number, _)| number).collect()
-}
-
 /// Whether the owner's quota, as the TTP last counted it, leaves no room for the smallest stripe.
 pub fn is_over_quota(session: &Session, placement: &Placement) -> bool {
     let (directory, code) = (session.directory(), placement.code());
@@ -221,7 +215,7 @@ impl<'a> Examination<'a> {
 
     fn tolerance_of(&self, wanted: impl Fn(&Slot) -> bool) -> Option<usize> {
         let (code, groups) = (self.placement.code(), self.placement.groups.iter());
-        let each = groups.map(|g| quorum::tolerance(code, g, &slots_where(g, &wanted)));
+        let each = groups.map(|g| quorum::tolerance(code, g, &g.slots_where(&wanted)));
         each.min().flatten()
     }
 
@@ -248,10 +242,10 @@ impl<'a> Examination<'a> {
         let (group, needed) = (self.placement.log_group(), self.placement.code().data());
         let is_enough = |has: &dyn Fn(&Tenure) -> bool| {
             let witnessed = |slot: &Slot| has(&slot.holder) || slot.previous.iter().any(has);
-            slots_where(group, witnessed).len() >= needed
+            group.slots_where(witnessed).len() >= needed
         };
         let is_silent = |tenure: &Tenure| !self.answers.contains_key(&tenure.node);
-        if slots_where(group, |slot| self.counts(&slot.holder)).len() >= needed {
+        if group.slots_where(|slot| self.counts(&slot.holder)).len() >= needed {
             None
         } else if is_enough(&|tenure| self.counts(tenure)) {
             Some(Ailment::LogInTransit)
@@ -277,7 +271,7 @@ impl<'a> Examination<'a> {
             .count();
         let has_too_few = |group: &Group| {
             let tenures = |slot: &Slot| [Some(slot.holder), slot.previous].into_iter().flatten();
-            let named = slots_where(group, |slot| tenures(slot).any(|t| is_there(&t.node)));
+            let named = group.slots_where(|slot| tenures(slot).any(|t| is_there(&t.node)));
             named.len() + earlier < needed
         };
         if placement.groups.iter().any(has_too_few) {
@@ -335,7 +329,7 @@ impl<'a> Examination<'a> {
         let (placement, code) = (self.placement, self.placement.code());
         let is_quorum = |group: &Group, takes: &dyn Fn(NodeId) -> bool| {
             let is_fit = |slot: &Slot| self.counts(&slot.holder) && takes(slot.holder.node);
-            quorum::is_written(code, group, &slots_where(group, is_fit))
+            quorum::is_written(code, group, &group.slots_where(is_fit))
         };
         let is_certified = |node| {
             let verdict = self.session.member(node);

@@ -17,7 +17,7 @@ use crate::harness::{Net, block_on, noise, wait_until};
 
 #[test]
 fn tampered_node_is_evicted_given_no_shard_and_refused_after_a_reboot() {
-    let net = Net::start(3);
+    let net = Net::with(3, shardkeep_testnet::Testnet::timers(), |_| {});
     let alice = net.alice_with_vault(1, 1);
     let victim = net.holders(&alice, "v").remove(0);
     alice.put("v:before", b"before");

@@ -17,7 +17,6 @@ use std::{
     time::Duration,
 };
 
-use futures::future::join_all;
 use serde::{Deserialize, Serialize};
 use shardkeep_protocol::{
     grow,
@@ -26,7 +25,6 @@ use shardkeep_protocol::{
     log::Claims,
     stripe::{Code, Stripe, StripeRef},
     time::Timestamp,
-    wire::{VaultOp, VaultReply},
 };
 
 pub use self::{retention::Retention, undo::Undone};
@@ -283,23 +281,8 @@ impl Vault {
 
     /// What the roomiest group can take within the quota, parity included.
     async fn room_left(&self) -> u64 {
-        let (session, placement) = (self.session(), &*self.placement());
-        let ask = |node| async move {
-            let asked = session.ask(node, placement, VaultOp::Room);
-            match tokio::time::timeout(DIAL_DEADLINE, asked)
-                .await
-                .ok()?
-                .ok()?
-                .reply
-            {
-                VaultReply::Room(room) => Some((node, room)),
-                _ => None,
-            }
-        };
-        let mut holders = placement.holders();
-        holders.retain(|node| session.is_promising(*node));
-        let rooms = join_all(holders.into_iter().map(ask)).await;
-        let rooms: BTreeMap<_, _> = rooms.into_iter().flatten().collect();
+        let placement = self.placement();
+        let rooms = self.ask_room_within(&placement, DIAL_DEADLINE).await;
         let free = |node| rooms.get(&node).map_or(u64::MAX, |room| room.free);
         let slot = placement.groups.iter().map(|g| grow::room(g, free)).max();
         let on_nodes = (slot.unwrap_or(0)).saturating_mul(self.code().width() as u64);

@@ -47,8 +47,7 @@ pub(super) async fn answer(
 
 async fn lacking(server: &Server, signer: Signer, vault: VaultId) -> Result<HealthReply, Denial> {
     let node = &server.node;
-    let holder = node.holder.get().filter(|_| node.membership.is_admitted());
-    let holder = holder.ok_or(Denial::NotAdmitted)?;
+    let holder = server.holder()?;
     let placement = node.session.directory().placement(vault);
     let placement = placement.ok_or(Denial::Behind)?;
     if !placement.holders().contains(&holder.id) {

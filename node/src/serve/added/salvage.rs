@@ -25,10 +25,6 @@ pub(super) async fn answer(
     op: SalvageOp,
 ) -> Result<SalvageReply, Denial> {
     let node = &server.node;
-    let holder = || {
-        let holder = node.holder.get().filter(|_| node.membership.is_admitted());
-        holder.ok_or(Denial::NotAdmitted)
-    };
     let placed = |vault| {
         node.session
             .directory()
@@ -37,7 +33,7 @@ pub(super) async fn answer(
     };
     match (op, signer) {
         (SalvageOp::Offer { vault, slots }, Signer::Peer(key)) => {
-            let (holder, placement) = (holder()?, placed(vault)?);
+            let (holder, placement) = (server.holder()?, placed(vault)?);
             let former = node.session.directory().node_of(key);
             let former = former.filter(|id| node.session.member(*id).is_ok());
             placement
@@ -54,7 +50,14 @@ pub(super) async fn answer(
             Ok(SalvageReply::Done)
         }
         (SalvageOp::Formers { vault }, _) => {
-            authorise(node, holder()?, &placed(vault)?, signer, &VaultOp::Reading).await?;
+            authorise(
+                node,
+                server.holder()?,
+                &placed(vault)?,
+                signer,
+                &VaultOp::Reading,
+            )
+            .await?;
             let (formers, directory) = (node.session.formers(vault), node.session.directory());
             let news = formers
                 .iter()
@@ -65,7 +68,7 @@ pub(super) async fn answer(
         (SalvageOp::Kept, Signer::Peer(key))
             if node.session.directory().ttps().any(|ttp| ttp.key == key) =>
         {
-            Ok(SalvageReply::Kept(kept(holder()?)))
+            Ok(SalvageReply::Kept(kept(server.holder()?)))
         }
         (SalvageOp::Replace { vault }, Signer::User(user))
             if placed(vault)?.vault.owner == user =>
@@ -85,7 +88,7 @@ pub(super) async fn answer(
             Signer::User(user),
         ) if placed(vault)?.vault.owner == user => {
             let placement = server.placement(vault, epoch, Matter::Vote)?;
-            take_logs(node, holder()?, placement, settle).await
+            take_logs(node, server.holder()?, placement, settle).await
         }
         _ => Err(Denial::Forbidden),
     }

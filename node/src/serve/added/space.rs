@@ -1,7 +1,5 @@
 //! Answering a prune's requests.
 
-use std::sync::Arc;
-
 use shardkeep_protocol::{
     custody::Matter,
     id::VaultId,
@@ -13,7 +11,6 @@ use shardkeep_protocol::{
 };
 
 use crate::{
-    node::Holder,
     repair,
     serve::{Server, Signer, authority::authorise, bounded},
 };
@@ -27,7 +24,7 @@ pub(super) async fn answer(
         SpaceOp::Clock => Ok(SpaceReply::Clock(Timestamp::now())),
         SpaceOp::LateWrites { vault, epoch } => {
             let (holder, placement) = (
-                holder(server)?,
+                server.holder()?,
                 server.placement(vault, epoch, Matter::Vote)?,
             );
             let audit = VaultOp::Holdings { stripes: vec![] };
@@ -40,12 +37,6 @@ pub(super) async fn answer(
     }
 }
 
-fn holder(server: &Server) -> Result<&Arc<Holder>, Denial> {
-    let node = &server.node;
-    let holder = node.holder.get().filter(|_| node.membership.is_admitted());
-    holder.ok_or(Denial::NotAdmitted)
-}
-
 async fn answer_owner(
     server: &Server,
     signer: Signer,
@@ -53,7 +44,7 @@ async fn answer_owner(
     epoch: u64,
     op: OwnerOp,
 ) -> Result<SpaceReply, Denial> {
-    let (node, holder) = (&server.node, holder(server)?);
+    let (node, holder) = (&server.node, server.holder()?);
     let (store, placement) = (&holder.store, server.placement(vault, epoch, Matter::Vote)?);
     if !matches!(signer, Signer::User(user) if user == placement.vault.owner) {
         return Err(Denial::Forbidden);
