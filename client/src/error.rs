@@ -66,7 +66,7 @@ pub enum Error {
     )]
     Full { faults: Faults, growth: String },
     #[error(
-        "{0}, which leaves no room for this; nothing that was stored is lost. Free what failed uploads took with `shardkeep prune VAULT --abandoned-after 0s`, remove files and prune, or ask the operator for more"
+        "{0}, which leaves no room for this; nothing that was stored is lost. Free what failed uploads took with `shardkeep prune VAULT --abandoned-after 0s`, remove files and prune (the room returns after the trash period), or ask the operator for more"
     )]
     Quota(Allowance),
     #[error(transparent)]

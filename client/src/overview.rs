@@ -170,7 +170,7 @@ impl Operator {
             let (state, reason) = match (why_down(answer), unready) {
                 // It answers, has its disk, and serves nothing.
                 (Some(_), None) if answer.is_ok() => {
-                    let why = "the TTP refused it when it last attested".into();
+                    let why = "it was banned (see `shardkeep node unban`) or refused when it last attested".into();
                     (MemberState::Refused, Some(why))
                 }
                 (Some(why), _) => (MemberState::Down, Some(why)),

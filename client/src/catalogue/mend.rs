@@ -4,11 +4,19 @@
 //! Names are given up only when every node that may have their page has said that it does not. The
 //! earlier checkpoint stays in the log, so a rollback can return to it until the next prune.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
 use bytes::Bytes;
 use serde::de::DeserializeOwned;
-use shardkeep_protocol::{id::VersionId, limits::MAX_PARENTS, log::Checked, time::Timestamp};
+use shardkeep_protocol::{
+    id::VersionId,
+    limits::MAX_PARENTS,
+    log::{Checked, Ledger},
+    time::Timestamp,
+};
 
 use super::{
     Attributes, CURRENT, Catalogue, Entry, Transaction, Update, VaultPath, Version, current_key,
@@ -17,7 +25,7 @@ use super::{
 use crate::{
     Error, Result, Vault,
     content::{Content, QUICK_SAMPLE, Reader, is_missing_shard},
-    vault::View,
+    vault::{Commits, View},
 };
 
 /// More levels than any tree that can be stored has.
@@ -131,6 +139,7 @@ impl Vault {
         let root = empty.rewrite(&entries, &mut change.packer).await?;
         let mut draft = change.conclude().await?;
         draft.change.root = Some(root);
+        draft.change.lost_pages = mended != Mended::Without(0);
         vault.commit_on(&view, draft).await.map(|_| mended)
     }
 
@@ -227,20 +236,45 @@ impl Vault {
     }
 
     /// The updates of the latest commits, oldest first. They reach back only as far as nothing is
-    /// missing among them, so that the last one for a path is what the catalogue had.
+    /// missing among them, so that the last one for a path is what the catalogue had. From before a
+    /// prune, only that last one counts, and only if the prune has left its data where it was.
     async fn latest_updates(&self, view: &View, reader: &mut Reader) -> Result<Vec<Update>> {
         let span = self.commits_between(&[], &view.heads(), MAX_REPLAY).await?;
-        let mut newest_first = Vec::new();
+        let (mut newest_first, mut met, mut live) = (Vec::new(), BTreeSet::new(), None);
         for record in &span.commits {
-            let is_new_tree = record.commit().is_some_and(|c| c.opens_generation())
-                || self.change_of(record)?.copied.is_some();
-            match self.updates_in(record, reader).await {
-                Ok(updates) if !is_new_tree => newest_first.push(updates),
-                Err(error) if !error.is_loss() => return Err(error),
-                _ => break,
+            let change = self.change_of(record)?;
+            if change.rolls_back || change.copied.is_some() {
+                break;
             }
+            if live.is_none() && record.commit().is_some_and(|c| c.opens_generation()) {
+                let (commits, mut ledger) = (
+                    self.history(view, &Commits::new()).await?,
+                    Ledger::default(),
+                );
+                commits.values().for_each(|commit| ledger.add(commit));
+                live = Some(ledger.live());
+            }
+            let mut updates = match self.updates_in(record, reader).await {
+                Ok(updates) => updates,
+                Err(error) if error.is_loss() => break,
+                Err(error) => return Err(error),
+            };
+            updates.reverse();
+            updates.retain(|update| {
+                let is_last = met.insert(update.path.clone());
+                let mut extents = update
+                    .version
+                    .entry
+                    .content()
+                    .into_iter()
+                    .flat_map(|c| &c.0);
+                live.as_ref().is_none_or(|live| {
+                    is_last && extents.all(|extent| live.contains_key(&extent.piece.stripe.id))
+                })
+            });
+            newest_first.extend(updates);
         }
-        Ok(newest_first.into_iter().rev().flatten().collect())
+        Ok(newest_first.into_iter().rev().collect())
     }
 }
 

@@ -65,6 +65,9 @@ struct Change {
     /// The tree is an earlier state, so the updates do not tell what changed.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     rolls_back: bool,
+    /// The tree was stored anew without some lost pages, so intact stripes may have lost their names.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    lost_pages: bool,
     /// In the checkpoint of a prune, or of its undoing.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pruned: Option<prune::Note>,

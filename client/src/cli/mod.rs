@@ -128,7 +128,15 @@ async fn connect() -> Result<Client> {
 /// Runs `work` on the vault `name`. Errors get its name, and faulty nodes are reported.
 async fn with_vault<T>(name: &str, work: impl AsyncFnOnce(&Vault) -> Result<T>) -> Result<T> {
     let client = Client::connect_for(Home::locate()?, Some(name)).await?;
+    let is_known = client.knows_name(name);
     let vault = client.open(name).await?;
+    if !is_known && !vault.is_own() && vault.name() == name {
+        let owner = client.describe_user(vault.descriptor().owner);
+        output::warn(format!(
+            "`{}` is not your vault: it belongs to {owner}, who can read all that you put there",
+            text::line(name)
+        ));
+    }
     let outcome = work(&vault).await;
     let skipped = vault.take_skipped();
     if !skipped.is_empty() {

@@ -101,6 +101,11 @@ impl Client {
         }
     }
 
+    /// Whether `name` has been used in this home, and so means one owner's vault already.
+    pub fn knows_name(&self, name: &str) -> bool {
+        Names::load(self.home()).is_ok_and(|names| names.owners.contains_key(name))
+    }
+
     /// Makes the name of the vault whose id starts with `id` mean that vault in this home.
     pub async fn use_vault(&self, id: &str) -> Result<Vault> {
         self.link().refresh(&[]).await;

@@ -1,6 +1,6 @@
 //! Bringing back an earlier version, or what a removal took. Both only add versions.
 
-use std::collections::HashMap;
+use std::{collections::HashMap, time::Duration};
 
 use shardkeep_protocol::{id::VersionId, time::Timestamp};
 
@@ -9,6 +9,9 @@ use crate::{
     Error, Result, Vault,
     catalogue::{Attributes, Catalogue, Entry, Item, Transaction, VaultPath},
 };
+
+/// A folder is written just before its entries are removed, and nothing else links the two.
+const SAME_COMMAND: Duration = Duration::from_secs(60);
 
 /// What it takes for a path to be a folder.
 enum Way {
@@ -63,6 +66,8 @@ struct Undo<'a> {
     /// Whether each path that was looked at is a folder, or can be made one.
     folders: HashMap<VaultPath, bool>,
     restored: u64,
+    /// When the first of them was removed.
+    removed: Option<Timestamp>,
 }
 
 impl<'a> Undo<'a> {
@@ -72,6 +77,7 @@ impl<'a> Undo<'a> {
             top,
             folders: HashMap::new(),
             restored: 0,
+            removed: None,
         }
     }
 
@@ -137,6 +143,29 @@ impl<'a> Undo<'a> {
             borrowed.add(&item.path, &kept.entry).await?;
             change.set(item.path.clone(), Some(&item), kept.entry);
             self.restored += 1;
+            self.removed.get_or_insert(item.version.time);
+        }
+        Ok(())
+    }
+
+    /// A mirror of a bare mount point also gives the folder that point's mode. What was private
+    /// must not come back into a folder that the same command opened to others.
+    async fn restore_modes(&self, change: &mut Transaction) -> Result<()> {
+        let Some(removed) = self.removed else {
+            return Ok(());
+        };
+        for path in self.folders.keys() {
+            let Some(item) = self.catalogue.current(path).await? else {
+                continue;
+            };
+            let time = item.version.time;
+            if let Entry::Folder(Attributes(mode, ..)) = item.entry()
+                && time.since(removed).max(removed.since(time)) < SAME_COMMAND
+                && let Some(before) = self.catalogue.versions(path).await?.1.into_iter().next()
+                && matches!(before.entry, Entry::Folder(Attributes(was, ..)) if was != *mode && was & !mode == 0)
+            {
+                change.set(path.clone(), Some(&item), before.entry);
+            }
         }
         Ok(())
     }
@@ -192,6 +221,7 @@ impl Vault {
             }
             change.commit_if_large().await?;
         }
+        undo.restore_modes(&mut change).await?;
         change.commit().await?;
         let outcome = "all that was removed is back, and `shardkeep get` names each such file";
         borrowed.check(outcome).await.map(|()| undo.restored)

@@ -23,7 +23,10 @@ use shardkeep_protocol::{
 use tokio::time::{Instant, sleep, timeout};
 
 use super::{Vault, View};
-use crate::{Error, Result, catalogue::VaultPath};
+use crate::{
+    Error, Result,
+    catalogue::{Mended, VaultPath},
+};
 
 /// For new holders to hear of their slots, and for a new leader of the TTPs to hear from the swarm.
 const SETTLING: Duration = Duration::from_secs(30);
@@ -57,6 +60,8 @@ pub struct Salvaged {
     pub vault: Vault,
     /// The time of the latest change that it has.
     pub last_change: Option<Timestamp>,
+    /// The pages of the catalogue that had to be given up. Files that they named may be missing.
+    pub lost_pages: usize,
     /// The files of which too few shards are in reach.
     pub unreadable: Vec<VaultPath>,
 }
@@ -113,8 +118,13 @@ impl Vault {
             .await?
             .into_iter()
             .map(|commit| commit.time);
+        let lost_pages = match Box::pin(vault.mend_catalogue(false)).await? {
+            Mended::Without(pages) => pages,
+            Mended::Nothing => 0,
+        };
         Ok(Salvaged {
             last_change: times.max().flatten(),
+            lost_pages,
             unreadable: vault.unreadable_files().await?,
             vault,
         })
@@ -227,10 +237,17 @@ impl Vault {
         loop {
             let replaced = self.replace_absent().await;
             let placement = self.placement();
-            let (pooled, _) = self.pool_logs(&placement).await;
+            let (pooled, absent) = self.pool_logs(&placement).await;
+            let answering = placement
+                .log_group()
+                .slots_on(|node| pooled.contains_key(&node));
             let most = pooled.values().map(|p| p.records).max();
             // A holder that settled on less than the others have could hide that from a reader.
-            let outcome = if pooled.values().all(|p| Some(p.records) == most) {
+            let outcome = if answering.len() < self.code().data() {
+                Err(Error::invalid(format!(
+                    "too few holders answer ({absent}), and no spare node has taken their slots; bring them back or add nodes"
+                )))
+            } else if pooled.values().all(|p| Some(p.records) == most) {
                 self.ask_for_logs(&placement, true).await;
                 let read = timeout(READING, self.read_log()).await;
                 read.unwrap_or(Err(Error::invalid(

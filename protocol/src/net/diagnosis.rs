@@ -74,12 +74,14 @@ impl Ailment {
                 "nothing can be read or written, because too many holders have lost the log, which \
                  repair cannot bring back. The owner can recover what is left with `shardkeep vault salvage {name}`"
             ),
-            Self::BeyondRepair => {
-                "some data is beyond repair: every holder answers, and some stripes \
-                 have too few intact shards. Start any former holder that is down, restore \
-                 the shard files from a copy, or put the affected files again; `shardkeep get` names them"
-                    .into()
-            }
+            Self::BeyondRepair => format!(
+                "some data is beyond repair: every holder answers, and some stripes have too few \
+                 intact shards. Start any former holder that is down, restore the shard files from a \
+                 copy, or let a whole standby take over with `shardkeep vault restore {name} \
+                 --from-standby`. Otherwise put the affected files again (`shardkeep get` names \
+                 them) and run `shardkeep prune {name} --forget-lost`; until then the vault cannot \
+                 be copied to a standby or for a revocation"
+            ),
             Self::LogOutOfReach => format!(
                 "nothing can be read or written, because too few holders of the log answer. \
                  {BRING_BACK}. If they are gone for good, the owner can try `shardkeep vault salvage {name}`"

@@ -122,8 +122,61 @@ fn put_mends_a_catalogue_whose_pages_are_lost() {
     assert!(stderr.contains("files may be missing"), "{stderr}");
     alice.ok(&["put", "s", "v:s"]);
     assert!(is_whole("second"));
-    alice.ok(&["prune", "v", "--keep", "1"]);
+    assert!(
+        alice
+            .fails(&["prune", "v", "--keep", "1"])
+            .contains("--forget-lost")
+    );
+    alice.ok(&["prune", "v", "--keep", "1", "--forget-lost"]);
     alice.wait_until_healthy("v");
+    alice.ok(&["prune", "v"]);
+}
+
+#[test]
+fn file_that_only_a_lost_page_of_a_prune_named_comes_back_from_the_log() {
+    let net = Net::start(3);
+    let alice = net.alice_with_vault(2, 1);
+    let names: Vec<_> = (0..600).map(|n| format!("s/{n}")).collect();
+    write(&net, &Vec::from_iter(names.iter().map(String::as_str)));
+    alice.ok(&["put", "s", "v:s"]);
+    alice.put("v:thesis", &noise(1, MIB));
+    let nodes = net.testnet.nodes().unwrap();
+    let shards = || Vec::from_iter(nodes.iter().flat_map(|node| node.shard_files()));
+    let before = shards();
+    alice.ok(&["prune", "v", "--keep", "1"]);
+    nodes.iter().for_each(|node| node.pause().unwrap());
+    let pages = shards().into_iter().filter(|file| !before.contains(file));
+    assert!(pages.map(|file| fs::remove_file(file).unwrap()).count() > 0);
+    nodes.iter().for_each(|node| node.resume().unwrap());
+    alice.forget_cache();
+    alice.fails(&["cat", "v:thesis"]);
+    assert_ne!(
+        alice.json(&["vault", "salvage", "v", "--yes"])["lost_pages"],
+        0
+    );
+    alice.expect("v:thesis", &noise(1, MIB));
+}
+
+#[test]
+fn lost_version_that_the_standby_has_whole_is_not_forgotten() {
+    let net = Net::start(3);
+    let alice = net.alice_with_vault(2, 1);
+    alice.put("v:file", &noise(1, MIB));
+    let nodes = net.testnet.nodes().unwrap();
+    let first = Vec::from_iter(nodes.iter().flat_map(|node| node.shard_files()));
+    alice.ok(&["vault", "standby", "v", "on"]);
+    alice.ok(&["keeper", "--once"]);
+    nodes.iter().for_each(|node| node.pause().unwrap());
+    first.iter().for_each(|file| fs::remove_file(file).unwrap());
+    nodes.iter().for_each(|node| node.resume().unwrap());
+    alice.put("v:file", b"second");
+    let refusal = alice.fails(&["prune", "v", "--forget-lost"]);
+    assert!(refusal.contains("only good copy"), "{refusal}");
+    alice.ok(&["keeper", "--once"]);
+    alice.ok(&["vault", "restore", "v", "--from-standby", "--yes"]);
+    let old = id(&versions(&alice, "v:file")[1]).to_owned();
+    assert!(alice.pipe(&["cat", "v:file", "--version", &old], b"") == noise(1, MIB));
+    alice.expect("v:file", b"second");
 }
 
 #[test]
@@ -392,4 +445,22 @@ fn one_restore_undoes_a_mirror_of_an_empty_disk() {
         }
     });
     assert_eq!(alice.json(&["restore", "v:"])["restored"], 3);
+}
+
+#[test]
+fn folder_that_a_mirror_of_a_bare_mount_point_opened_is_private_again_after_a_restore() {
+    let net = Net::start(3);
+    let alice = net.alice_with_vault(2, 1);
+    for (name, mode) in [("disk", 0o700), ("bare", 0o755)] {
+        fs::create_dir(net.path(name)).unwrap();
+        fs::set_permissions(net.path(name), Permissions::from_mode(mode)).unwrap();
+    }
+    fs::write(net.path("disk/secret"), "text").unwrap();
+    alice.ok(&["put", "disk", "v:backup"]);
+    alice.ok(&["put", "bare", "v:backup", "--delete"]);
+    alice.ok(&["restore", "v:backup"]);
+    alice.ok(&["get", "v:backup", "out"]);
+    assert_eq!(fs::read(net.path("out/secret")).unwrap(), b"text");
+    let mode = fs::metadata(net.path("out")).unwrap().permissions().mode();
+    assert_eq!(mode & 0o777, 0o700);
 }

@@ -165,6 +165,8 @@ impl Vault {
         survey.forgotten = rule.apply(&mut survey.histories, &survey.ends, trash, now);
         if options.forget_lost {
             survey.forget_lost(self).await?;
+        } else {
+            survey.check_names(self)?;
         }
         survey.sort_uploads(self, rule.patience(trash), clock.earlier_now())?;
         survey.measure(self).await?;

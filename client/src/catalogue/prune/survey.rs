@@ -114,9 +114,52 @@ impl Survey {
     pub(super) async fn forget_lost(&mut self, vault: &Vault) -> Result<()> {
         let replaced = self.histories.iter().flat_map(|history| &history.replaced);
         let damage = vault.damage(extents(replaced)).await?;
+        let mut standby = None;
+        if let Some(twin) = vault.twin()
+            && vault
+                .check_standby()
+                .await
+                .is_some_and(|check| check.is_readable())
+        {
+            standby = Some(Catalogue::at(&twin, twin.read_log().await?).await?);
+        }
         for history in &mut self.histories {
             let lost = history.replaced.extract_if(.., |v| damage.affects(v));
-            self.forgotten += lost.count() as u64;
+            let lost = Vec::from_iter(lost.map(|version| version.id));
+            self.forgotten += lost.len() as u64;
+            if let Some(standby) = standby.as_ref().filter(|_| !lost.is_empty()) {
+                let (current, replaced) = standby.versions(&history.path).await?;
+                if current
+                    .iter()
+                    .chain(&replaced)
+                    .any(|v| lost.contains(&v.id))
+                {
+                    return Err(Error::invalid(format!(
+                        "the standby has the only good copy of a version of {}, so nothing was pruned; keep it with `shardkeep keeper --once` and then `shardkeep vault restore VAULT --from-standby`, or give it up with `shardkeep vault standby VAULT off`",
+                        history.path
+                    )));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Fails if pages of the catalogue were given up since the last prune. What they named looks
+    /// like waste, and may be whole.
+    pub(super) fn check_names(&self, vault: &Vault) -> Result<()> {
+        let checkpoints = self.commits.values();
+        let mut checkpoints =
+            Vec::from_iter(checkpoints.filter(|r| r.commit().is_some_and(|c| c.checkpoint)));
+        checkpoints.sort_by_key(|record| record.order());
+        for record in checkpoints.into_iter().rev() {
+            let change = vault.change_of(record)?;
+            if change.pruned.is_some_and(|note| note.undoes.is_none()) {
+                break;
+            } else if change.lost_pages {
+                return Err(Error::invalid(
+                    "part of the catalogue was lost since the last prune, and this one would erase the files that it named, so nothing was pruned; put the missing files again, then prune with --forget-lost",
+                ));
+            }
         }
         Ok(())
     }

@@ -59,6 +59,7 @@ async fn salvage(vault: &Vault, yes: bool, json: bool) -> Result<()> {
         "logs": remains.logs,
         "complete": is_complete(&remains),
         "last_change": salvaged.last_change,
+        "lost_pages": salvaged.lost_pages,
         "unnamed_shards": remains.unnamed_shards,
         "absent": Vec::from_iter(remains.absent.0.keys()),
         "unreadable": Vec::from_iter(paths),
@@ -90,7 +91,7 @@ fn situation(vault: &Vault, remains: &Remains) -> String {
 
 fn show(remains: &Remains, salvaged: &Salvaged) -> Result<()> {
     output::line(match remains.is_readable {
-        true => "the log can be read, so there was nothing to salvage",
+        true => "the log can be read, so it needed no salvage",
         false => "salvaged; the swarm now rebuilds what its holders lack",
     })?;
     if is_complete(remains) {
@@ -111,6 +112,12 @@ fn show(remains: &Remains, salvaged: &Salvaged) -> Result<()> {
                 counted(remains.unnamed_shards, "shard")
             ))?;
         }
+    }
+    if salvaged.lost_pages > 0 {
+        let pages = counted(salvaged.lost_pages as u64, "page");
+        output::line(format!(
+            "the catalogue has lost {pages}, so files may be missing from it"
+        ))?;
     }
     if salvaged.unreadable.is_empty() {
         return output::line("the nodes list enough shards for every file");
