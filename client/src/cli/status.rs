@@ -225,6 +225,9 @@ fn remedy(node: &NodeRow) -> String {
         MemberState::Refused if reason == Refusal::Banned.to_string() => {
             format!(" `shardkeep node unban {id}` lets it back in.")
         }
+        MemberState::Refused if reason.contains("is valid only from") => {
+            " Check the TTP's clock; no approval can help.".into()
+        }
         MemberState::Refused => format!(
             " If what it runs is as it should be, `shardkeep inspect {id}` shows the change and \
              `shardkeep approve {id}` accepts it; else run `shardkeep-node doctor` on it."

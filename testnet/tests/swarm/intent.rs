@@ -139,6 +139,7 @@ fn file_that_only_a_lost_page_of_a_prune_named_comes_back_from_the_log() {
     let names: Vec<_> = (0..600).map(|n| format!("s/{n}")).collect();
     write(&net, &Vec::from_iter(names.iter().map(String::as_str)));
     alice.ok(&["put", "s", "v:s"]);
+    alice.put("v:thesis", b"a draft, for the prune to forget");
     alice.put("v:thesis", &noise(1, MIB));
     let nodes = net.testnet.nodes().unwrap();
     let shards = || Vec::from_iter(nodes.iter().flat_map(|node| node.shard_files()));
