@@ -106,8 +106,10 @@ impl Vault {
         }
         let before = self.session().changes();
         self.client().link().refresh(&[self.id()]).await;
-        let is_stale =
-            |node: &NodeStatus| node.reason.as_deref() == Some(&NetError::OtherPeer.to_string());
+        let is_stale = |node: &NodeStatus| {
+            node.reason.as_deref() == Some(&NetError::OtherPeer.to_string())
+                || node.state == NodeState::Evicted && self.session().member(node.id).is_ok()
+        };
         let moved = self.placement().epoch > status.epoch || status.nodes.iter().any(is_stale);
         Ok(if moved && before.has_changed().unwrap_or(false) {
             self.survey().await

@@ -3,6 +3,7 @@
 use anyhow::{Context, Result, ensure};
 use shardkeep_protocol::{
     directory::News,
+    fact::Subject,
     id::TtpKey,
     limits::{DIAL_DEADLINE, MAX_ADDRESSES, MAX_ADVERT},
     membership::{Advert, Storage},
@@ -28,6 +29,9 @@ struct Gist {
     storage: Option<(Option<String>, i64)>,
     /// The signer of its certificate, whose key may be withdrawn once it is no longer needed.
     certifier: Option<TtpKey>,
+    /// The last eviction or ban that its certificate is newer than. A ban can be lifted before the
+    /// node is ever refused, and others then still hold a certificate that it has voided.
+    outlived: Option<u64>,
     office: Option<[u8; 32]>,
 }
 
@@ -76,6 +80,17 @@ pub async fn announce(node: &Node) -> Result<Option<Signed<Advert>>> {
         storage: storage
             .as_ref()
             .map(|s| (s.unready.clone(), roughly(s.free))),
+        outlived: (certificate.as_ref()).and_then(|certificate| {
+            let directory = node.session.directory();
+            let subjects = [
+                Subject::Eviction(certificate.node),
+                Subject::Ban(certificate.node),
+            ];
+            let serials = subjects
+                .into_iter()
+                .filter_map(|s| Some(directory.fact(s)?.serial));
+            serials.filter(|serial| *serial <= certificate.serial).max()
+        }),
         certifier: certificate.map(|certificate| certificate.signer()),
         office: office.as_ref().map(Signed::digest),
     };

@@ -3,10 +3,14 @@
 use std::time::Duration;
 
 use bytesize::ByteSize;
-use shardkeep_protocol::{network::Timers, wire::MemberState};
+use shardkeep_protocol::{
+    directory::Directory,
+    network::Timers,
+    wire::{MemberState, Op, Reply},
+};
 use shardkeep_testnet::{Machine, Testnet};
 
-use crate::harness::{Net, User, noise, wait_for, wait_until};
+use crate::harness::{Net, User, block_on, noise, wait_for, wait_until};
 
 /// So slow that a successor stays incomplete for as long as a test runs.
 fn crawl(node: &Machine) {
@@ -195,4 +199,31 @@ fn prune_can_be_undone_after_every_slot_has_moved() {
     alice.ok(&["restore", "v:gone"]);
     alice.expect("v:gone", &noise(1, 200_000));
     alice.wait_until_healthy("v");
+}
+
+#[test]
+fn swarm_hears_of_a_node_whose_ban_was_lifted_before_it_noticed() {
+    let net = Net::start(2);
+    let (node, other) = (net.machine("n0"), net.machine("n1").id().unwrap());
+    let id = node.id().unwrap();
+    node.pause().unwrap();
+    net.operate(&["node", "ban", &id.to_string()]);
+    net.operate(&["node", "unban", &id.to_string()]);
+    node.resume().unwrap();
+    let other_trusts_it = async || {
+        let client = net.user("alice").client().await;
+        let session = client.session();
+        let ttp = session.directory().ttps().next()?.clone();
+        session.pull_news(&ttp, Op::Nodes(vec![other])).await.ok()?;
+        let peer = session.directory().peer(other).ok()?;
+        let asked = session.call(&peer, Op::Nodes(vec![id]), Default::default());
+        let (Reply::News(news), _) = asked.await.ok()? else {
+            return None;
+        };
+        let mut its_view = Directory::new(session.directory().network().clone());
+        its_view.learn_all(news);
+        its_view.fact(shardkeep_protocol::fact::Subject::Ban(id))?;
+        its_view.peer(id).ok()
+    };
+    wait_for("the other node trusts it", || block_on(other_trusts_it()));
 }
