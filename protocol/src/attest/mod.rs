@@ -12,6 +12,7 @@ mod credential;
 mod event_log;
 mod hex_or_bytes;
 mod ima;
+pub mod image;
 mod key;
 mod marshal;
 mod profile;

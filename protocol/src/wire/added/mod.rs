@@ -3,6 +3,7 @@
 //! Programs match on [`Op`](super::Op) and its replies exhaustively, so those cannot grow. These
 //! travel in the same signed envelope, and an older node answers them with `Malformed`.
 
+pub mod appliance;
 pub mod health;
 pub mod names;
 pub mod salvage;
@@ -14,6 +15,7 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum AddedOp {
+    Appliance(appliance::ApplianceOp),
     Health(health::HealthOp),
     Names(names::NamesOp),
     Salvage(salvage::SalvageOp),
@@ -23,6 +25,7 @@ pub enum AddedOp {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum AddedReply {
+    Appliance(appliance::ApplianceReply),
     Health(health::HealthReply),
     Names(names::NamesReply),
     Salvage(salvage::SalvageReply),
