@@ -55,6 +55,11 @@ pub struct Holder {
 }
 
 impl Node {
+    /// Whether it has other work than storing, and so keeps running when its store will not open.
+    pub fn stays_up(&self) -> bool {
+        self.ttp.is_some()
+    }
+
     /// Learns `news` and gossips it.
     pub fn spread(&self, news: News) {
         let message = codec::encode(&news);

@@ -34,8 +34,24 @@ fn worker(node: &Node) -> Worker<'_> {
     }
 }
 
-/// Attests until the TTP admits this node, then opens its store.
+/// Attests until the TTP admits this node, then opens its store. A node that stays up keeps trying.
 pub async fn join(node: &Arc<Node>, tpm: &Tpm) -> Result<Arc<Holder>> {
+    loop {
+        match join_once(node, tpm).await {
+            Err(error) if node.stays_up() => {
+                tracing::error!("{error:#}");
+                *node.condition.store.lock() = Some(format!("{error:#}"));
+                tokio::time::sleep(worker(node).patience).await;
+            }
+            outcome => {
+                *node.condition.store.lock() = None;
+                return outcome;
+            }
+        }
+    }
+}
+
+async fn join_once(node: &Arc<Node>, tpm: &Tpm) -> Result<Arc<Holder>> {
     let admitted = Mutex::new(None);
     let attempt = || async {
         node.folder.anchor().check()?;
@@ -92,6 +108,7 @@ async fn attest(node: &Node, tpm: &Tpm) -> Result<(NodeId, Approval)> {
             if refusal.proves_tpm() || *refusal == Refusal::Banned {
                 *node.membership.certificate.lock() = None;
             }
+            *node.condition.refusal.lock() = Some((*refusal).clone());
             bail!("the TTP refused node {id}: {}", Denial::Refused(refusal))
         }
         Err(CallError::Denied(denial @ Denial::Recovering(reign))) => {
@@ -118,6 +135,7 @@ async fn attest(node: &Node, tpm: &Tpm) -> Result<(NodeId, Approval)> {
     let certificate = node.session.directory().network().endorsed(certificate)?;
     *node.membership.ttp_time.lock() = Some((certificate.issued, Instant::now()));
     *node.membership.certificate.lock() = Some(certificate);
+    *node.condition.refusal.lock() = None;
     Ok((id, approval))
 }
 

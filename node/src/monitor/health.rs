@@ -2,6 +2,7 @@
 
 use parking_lot::Mutex;
 use shardkeep_protocol::{
+    attest::Refusal,
     membership::NotMember,
     net::clocks::{Machine, Stray},
 };
@@ -17,6 +18,10 @@ pub struct Condition {
     pub upkeep: Mutex<Option<String>>,
     /// Its own clock or a TTP's, if one is out of step.
     pub clock: Mutex<Option<Stray>>,
+    /// Why its store is not open, and what to do about it.
+    pub store: Mutex<Option<String>>,
+    /// Why the TTP last refused it, until it is admitted.
+    pub refusal: Mutex<Option<Refusal>>,
 }
 
 /// `node` is `None` until it has found its network. The error says what is wrong.
@@ -29,6 +34,7 @@ pub fn check(node: Option<&Node>) -> Result<(), String> {
     );
     let own_clock = clock.filter(|stray| stray.machine == Machine::This);
     let fault = absence
+        .or_else(|| node.condition.store.lock().clone())
         .or_else(|| store?.fault())
         .or_else(|| store?.write_failure())
         .or_else(|| node.condition.upkeep.lock().clone())
