@@ -8,22 +8,27 @@ use std::io::{Read, Write};
 use std::net::TcpStream;
 
 use anyhow::{Context, Result, ensure};
-use shardkeep_protocol::attest::{Bank, FIRMWARE_PCRS, Profile, Replay};
+use serde::{Deserialize, Serialize};
+use shardkeep_protocol::attest::{Bank, FIRMWARE_PCRS, Profile, Replay, image::IMAGE_PCR};
 
 use crate::kernel::{Entry, Kernel};
 use crate::swtpm::Swtpm;
+use crate::uki::Uki;
 
 const EV_POST_CODE: u32 = 0x01;
 const EV_NO_ACTION: u32 = 0x03;
 const EV_SEPARATOR: u32 = 0x04;
 const EV_S_CRTM_VERSION: u32 = 0x08;
 const EV_PLATFORM_CONFIG_FLAGS: u32 = 0x0a;
+const EV_IPL: u32 = 0x0d;
 const EV_EFI_VARIABLE_DRIVER_CONFIG: u32 = 0x8000_0001;
 const EV_EFI_BOOT_SERVICES_APPLICATION: u32 = 0x8000_0003;
+const EV_EFI_ACTION: u32 = 0x8000_0007;
 
 /// The PCR of the boot loader and kernel, which an upgrade or tampering changes.
 pub const BOOT_PCR: u8 = 4;
 const TAMPERED: &str = "tampered";
+const SETUP: &str = "setup.json";
 
 #[derive(Clone, Debug)]
 pub struct Firmware {
@@ -41,6 +46,58 @@ impl Default for Firmware {
             release: 1,
             banks: vec![Bank::Sha256],
             kernel: None,
+        }
+    }
+}
+
+/// How one machine differs from the rest. By default it does not.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Setup {
+    /// Its firmware, as PCR 0 shows it.
+    pub model: String,
+    /// Whether its firmware logs that it is calling a boot option.
+    pub announces: bool,
+    pub secure_boot: bool,
+    /// What it boots in place of the testnet's kernel.
+    pub image: Option<Uki>,
+    /// What else it measures, last, and into which PCR.
+    pub extras: Vec<(u8, String)>,
+}
+
+impl Default for Setup {
+    fn default() -> Self {
+        Self {
+            model: "testnet firmware".into(),
+            announces: false,
+            secure_boot: true,
+            image: None,
+            extras: vec![],
+        }
+    }
+}
+
+impl Setup {
+    /// A machine that starts `image` as most do, with Secure Boot on if that is signed.
+    pub fn booting(image: &Uki) -> Setup {
+        Setup {
+            announces: true,
+            secure_boot: image.is_signed,
+            image: Some(image.clone()),
+            ..Setup::default()
+        }
+    }
+
+    /// Holds for the machine of `tpm` from its next boot on.
+    pub fn apply(&self, tpm: &Swtpm) -> Result<()> {
+        Ok(fs::write(tpm.dir().join(SETUP), serde_json::to_vec(self)?)?)
+    }
+
+    fn of(tpm: &Swtpm) -> Result<Setup> {
+        let path = tpm.dir().join(SETUP);
+        match path.exists() {
+            true => Ok(serde_json::from_slice(&fs::read(path)?)?),
+            false => Ok(Setup::default()),
         }
     }
 }
@@ -74,7 +131,7 @@ impl Firmware {
     pub fn boot(&self, tpm: &Swtpm) -> Result<()> {
         tpm.start()?;
         fs::write(tpm.event_log(), self.log_header())?;
-        let mut events = self.events();
+        let mut events = self.events(&Setup::of(tpm)?);
         if tpm.dir().join(TAMPERED).exists() {
             events.push(Event::rootkit());
         }
@@ -113,7 +170,8 @@ impl Firmware {
     /// The profile of an untampered boot.
     pub fn profile(&self) -> Result<Profile> {
         let mut log = self.log_header();
-        log.extend(self.events().iter().flat_map(|event| self.log_entry(event)));
+        let events = self.events(&Setup::default());
+        log.extend(events.iter().flat_map(|event| self.log_entry(event)));
         let replay = Replay::of(&log)?;
         let measurements = self.banks.first().and_then(|&bank| replay.bank(bank));
         let measurements = measurements.context("the firmware extends no bank")?;
@@ -124,20 +182,31 @@ impl Firmware {
         )?)
     }
 
-    fn events(&self) -> Vec<Event> {
+    fn events(&self, setup: &Setup) -> Vec<Event> {
+        let secure_boot = format!("SecureBoot={}", u8::from(setup.secure_boot));
         let mut events = vec![
             Event::new(0, EV_S_CRTM_VERSION, "testnet root of trust"),
-            Event::new(0, EV_POST_CODE, "testnet firmware"),
+            Event::new(0, EV_POST_CODE, &*setup.model),
             Event::new(1, EV_PLATFORM_CONFIG_FLAGS, "testnet settings"),
-            Event::new(7, EV_EFI_VARIABLE_DRIVER_CONFIG, "SecureBoot=1"),
+            Event::new(7, EV_EFI_VARIABLE_DRIVER_CONFIG, secure_boot),
         ];
+        if setup.announces {
+            let calling = "Calling EFI Application from Boot Option";
+            events.push(Event::new(BOOT_PCR, EV_EFI_ACTION, calling));
+        }
         events.extend(FIRMWARE_PCRS.map(|pcr| Event::new(pcr, EV_SEPARATOR, [0; 4])));
-        let kernel = format!("testnet kernel {}", self.release);
-        events.push(Event::new(
-            BOOT_PCR,
-            EV_EFI_BOOT_SERVICES_APPLICATION,
-            kernel,
-        ));
+        let started = |program| Event::new(BOOT_PCR, EV_EFI_BOOT_SERVICES_APPLICATION, program);
+        match &setup.image {
+            None => events.push(started(format!("testnet kernel {}", self.release).into())),
+            Some(image) => {
+                let ([whole, kernel], parts) = (image.programs(), image.parts().into_iter());
+                events.push(started(whole));
+                events.extend(parts.map(|part| Event::new(IMAGE_PCR, EV_IPL, part)));
+                events.extend((!setup.secure_boot).then(|| started(kernel)));
+            }
+        }
+        let extras = setup.extras.iter();
+        events.extend(extras.map(|(pcr, what)| Event::new(*pcr, EV_IPL, &**what)));
         events
     }
 

@@ -10,6 +10,7 @@ mod network;
 mod process;
 pub mod swtpm;
 mod ttps;
+pub mod uki;
 pub mod vendor;
 
 pub use self::{

@@ -91,7 +91,12 @@ impl FromStr for Bank {
 pub struct PcrValue(#[serde(with = "super::hex_or_bytes")] pub Vec<u8>);
 
 impl PcrValue {
-    pub(super) fn is_zero(&self) -> bool {
+    /// What a PCR holds until something is measured into it.
+    pub fn empty(bank: Bank) -> PcrValue {
+        PcrValue(vec![0; bank.size()])
+    }
+
+    pub fn is_zero(&self) -> bool {
         self.0.iter().all(|&byte| byte == 0)
     }
 }

@@ -39,35 +39,14 @@ pub struct Replay {
 
 impl Replay {
     pub fn of(log: &[u8]) -> Result<Replay, Refusal> {
-        let mut offset = 0;
-        Self::run(log, &mut offset).map_err(|why| Refusal::MalformedLog {
-            offset,
-            why: why.into(),
-        })
-    }
-
-    fn run(log: &[u8], offset: &mut usize) -> Result<Replay, Flaw> {
-        if log.len() > MAX_EVENT_LOG {
-            return Err("the log is larger than 1 MiB");
+        let (mut replay, mut offset) = (Replay::default(), 0);
+        match walk(log, &mut offset, |event| replay.apply(event)) {
+            Ok(()) => Ok(replay),
+            Err(why) => Err(Refusal::MalformedLog {
+                offset,
+                why: why.into(),
+            }),
         }
-        // A log copied from its ACPI region is followed by the unused rest of that region.
-        let padding = match log.last() {
-            Some(fill @ (0x00 | 0xff)) => log.iter().rev().take_while(|&byte| byte == fill).count(),
-            _ => 0,
-        };
-        if padding == log.len() {
-            return Err("the log is empty");
-        }
-        let mut replay = Replay::default();
-        let mut reader = Reader::new(log);
-        let first = read_event(&mut reader, None)?;
-        let sizes = read_header(&first)?;
-        replay.apply(&first)?;
-        while reader.remaining() > padding {
-            *offset = log.len() - reader.remaining();
-            replay.apply(&read_event(&mut reader, sizes.as_ref())?)?;
-        }
-        Ok(replay)
     }
 
     fn apply(&mut self, event: &Event) -> Result<(), Flaw> {
@@ -127,6 +106,48 @@ impl Replay {
             .map(|(&pcr, _)| pcr)
             .collect()
     }
+}
+
+/// The digests that a well-formed log extends into `pcr`, in order.
+pub(super) fn digests(log: &[u8], pcr: u8) -> Option<BTreeMap<Bank, Vec<Vec<u8>>>> {
+    let mut banks: BTreeMap<Bank, Vec<_>> = BTreeMap::new();
+    let walked = walk(log, &mut 0, |event| {
+        if event.pcr == u32::from(pcr) && event.kind != EV_NO_ACTION {
+            for (bank, digest) in &event.digests {
+                banks.entry(*bank).or_default().push(digest.to_vec());
+            }
+        }
+        Ok(())
+    });
+    walked.ok().map(|()| banks)
+}
+
+/// Visits each event in turn, and keeps in `offset` where it starts.
+fn walk(
+    log: &[u8],
+    offset: &mut usize,
+    mut visit: impl FnMut(&Event) -> Result<(), Flaw>,
+) -> Result<(), Flaw> {
+    if log.len() > MAX_EVENT_LOG {
+        return Err("the log is larger than 1 MiB");
+    }
+    // A log copied from its ACPI region is followed by the unused rest of that region.
+    let padding = match log.last() {
+        Some(fill @ (0x00 | 0xff)) => log.iter().rev().take_while(|&byte| byte == fill).count(),
+        _ => 0,
+    };
+    if padding == log.len() {
+        return Err("the log is empty");
+    }
+    let mut reader = Reader::new(log);
+    let first = read_event(&mut reader, None)?;
+    let sizes = read_header(&first)?;
+    visit(&first)?;
+    while reader.remaining() > padding {
+        *offset = log.len() - reader.remaining();
+        visit(&read_event(&mut reader, sizes.as_ref())?)?;
+    }
+    Ok(())
 }
 
 /// Reads a `TCG_PCR_EVENT2`, or without `sizes` a SHA-1 `TCG_PCClientPCREvent`.

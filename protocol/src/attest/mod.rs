@@ -7,6 +7,7 @@
 mod admission;
 mod approval;
 mod bank;
+mod binds;
 mod certificate;
 mod credential;
 mod event_log;
@@ -26,6 +27,7 @@ mod verdict;
 pub use admission::{Admitted, Binding, Challenge, Evidence, Identity, Pending, challenge};
 pub use approval::{Approval, ApprovalKey, ApprovalPublic};
 pub use bank::{Bank, PcrValue, Selection};
+pub use binds::Binds;
 pub use certificate::Certificate;
 pub use credential::Credential;
 pub use event_log::{MAX_EVENT_LOG, Replay};

@@ -5,6 +5,7 @@
 
 use std::{cell::LazyCell, collections::BTreeSet};
 
+use super::image::MARK_PCR;
 use super::profile::never_extended;
 use super::{
     Bank, Evidence, FIRMWARE_PCRS, IMA_PCR, ImaFault, Inventory, Measurements, Profile, Refusal,
@@ -38,9 +39,11 @@ pub(super) fn selection(
     }
     let checks_ima = |profile: &Profile| profile.ima.is_some() && usable(&profile.bank());
     if is_new || profiles.iter().any(checks_ima) {
+        // A stranger may have booted an image, whose profile reaches past IMA's PCR.
+        let last = if is_new { MARK_PCR } else { IMA_PCR };
         // The kernel chooses the bank from which it takes the boot's aggregate.
         for bank in Bank::ALL.into_iter().filter(usable) {
-            selection.entry(bank).or_default().extend(0..=IMA_PCR);
+            selection.entry(bank).or_default().extend(0..=last);
         }
     }
     if selection.is_empty() {

@@ -7,6 +7,7 @@ mod damage;
 mod hardware;
 mod identity;
 mod ima;
+mod image;
 mod logs;
 mod quotes;
 mod rig;
