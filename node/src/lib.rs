@@ -1,5 +1,6 @@
 //! The Shardkeep daemon. One program stores shards, and acts as the TTP where it holds a TTP key.
 
+mod appliance;
 pub mod config;
 pub mod doctor;
 mod membership;
@@ -14,6 +15,6 @@ mod ttp;
 mod worker;
 
 pub use self::{
-    node::{Restart, run},
+    node::{Restart, run, run_appliance},
     ttp::journal_file,
 };

@@ -73,7 +73,11 @@ enum Command {
         json: bool,
     },
     /// Join the swarm and serve until stopped
-    Run,
+    Run {
+        /// The folder shared with the appliance image's init
+        #[arg(long, value_name = "DIR", hide = true)]
+        appliance: Option<PathBuf>,
+    },
     #[command(flatten)]
     Manual(manual::Command),
 }
@@ -109,7 +113,7 @@ fn dispatch(Cli { config, command }: Cli) -> Result<ExitCode> {
             }
             anyhow::ensure!(report.ok, "some checks failed");
         }
-        Command::Run => return run(Config::load(&config)?),
+        Command::Run { appliance } => return run(Config::load(&config)?, appliance),
         Command::Manual(command) => manual::run::<Cli>(command)?,
     }
     Ok(ExitCode::SUCCESS)
@@ -125,7 +129,7 @@ fn id(path: &Path) -> Result<NodeId> {
     Ok(identity.node_id()?)
 }
 
-fn run(config: Config) -> Result<ExitCode> {
+fn run(config: Config, appliance: Option<PathBuf>) -> Result<ExitCode> {
     let format = config.log.format;
     log::start(config.log)?;
     let runtime = tokio::runtime::Builder::new_multi_thread()
@@ -139,8 +143,14 @@ fn run(config: Config) -> Result<ExitCode> {
         let mut terminate = signal(SignalKind::terminate())?;
         let mut interrupt = signal(SignalKind::interrupt())?;
         tracing::info!(version = env!("CARGO_PKG_VERSION"), "starting");
+        let node = async {
+            match &appliance {
+                Some(shared) => shardkeep_node::run_appliance(config, shared).await,
+                None => shardkeep_node::run(config).await,
+            }
+        };
         tokio::select! {
-            outcome = shardkeep_node::run(config) => outcome,
+            outcome = node => outcome,
             _ = terminate.recv() => Ok(()),
             _ = interrupt.recv() => Ok(()),
         }

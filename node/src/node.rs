@@ -1,27 +1,30 @@
 //! A running node: its parts, and the order in which they start.
 
 use std::{
+    path::Path,
     sync::{Arc, OnceLock},
     time::Duration,
 };
 
 use anyhow::{Result, ensure};
 use shardkeep_protocol::{
+    attest::Trust,
     codec,
     directory::News,
     founding::TtpKeys,
-    id::NodeId,
+    id::{NodeId, UserId},
     net::{Caller, Endpoint, Options, Session},
     network::NetworkFile,
 };
 use tokio::task::JoinSet;
 
 use crate::{
+    appliance::Appliance,
     config::Config,
     membership::{self, Membership},
     monitor::{self, Monitor, health::Condition},
     repair::{self, Holdings},
-    serve::Server,
+    serve::{Front, Lobby, Server},
     store::{Folder, Store},
     tpm::Tpm,
     ttp::{self, Ttp},
@@ -43,6 +46,7 @@ pub struct Node {
     pub membership: Membership,
     pub condition: Condition,
     pub ttp: Option<Ttp>,
+    pub appliance: Option<Arc<Appliance>>,
     /// Set once the TPM has released the storage key.
     pub holder: OnceLock<Arc<Holder>>,
 }
@@ -57,7 +61,12 @@ pub struct Holder {
 impl Node {
     /// Whether it has other work than storing, and so keeps running when its store will not open.
     pub fn stays_up(&self) -> bool {
-        self.ttp.is_some()
+        self.ttp.is_some() || self.appliance.is_some()
+    }
+
+    pub fn is_operator(&self, user: UserId) -> bool {
+        let directory = self.session.directory();
+        directory.network().charter.operators.contains(&user)
     }
 
     /// Learns `news` and gossips it.
@@ -70,6 +79,16 @@ impl Node {
 
 /// Runs a node. It returns only with an error that needs the operator, or with [`Restart`].
 pub async fn run(config: Config) -> Result<()> {
+    start(config, None).await
+}
+
+/// The same on the appliance image, whose init shares the folder `shared` with the node.
+#[doc(hidden)]
+pub async fn run_appliance(config: Config, shared: &Path) -> Result<()> {
+    start(config, Some(shared)).await
+}
+
+async fn start(config: Config, shared: Option<&Path>) -> Result<()> {
     ensure!(
         std::env::var_os("SSLKEYLOGFILE").is_none(),
         "SSLKEYLOGFILE is set, which would write this node's traffic keys to disk; unset it"
@@ -81,12 +100,30 @@ pub async fn run(config: Config) -> Result<()> {
         .enabled
         .then(|| Tpm::open(&config.tpm))
         .transpose()?;
-    let keys = config
-        .ttp
-        .as_ref()
-        .map(|ttp| TtpKeys::load(&ttp.keys, network.root))
-        .transpose()?;
+    let Some(shared) = shared else {
+        let keys = (config.ttp.as_ref()).map(|ttp| ttp::load(ttp, network.root));
+        let keys = keys.transpose()?;
+        return serve(config, network, folder, tpm, keys, None).await;
+    };
+    let appliance = Appliance::new(shared, &config, network.root, &folder, tpm.clone())?;
+    let serving = async {
+        let keys = appliance.open_ttp().await;
+        serve(config, network, folder, tpm, keys, Some(appliance.clone())).await
+    };
+    tokio::select! {
+        outcome = serving => outcome,
+        restart = appliance.run() => Err(restart),
+    }
+}
 
+async fn serve(
+    config: Config,
+    network: NetworkFile,
+    folder: Folder,
+    tpm: Option<Tpm>,
+    keys: Option<(TtpKeys, Trust)>,
+    appliance: Option<Arc<Appliance>>,
+) -> Result<()> {
     let monitor = Monitor::start(config.monitor).await?;
 
     let options = Options {
@@ -103,14 +140,31 @@ pub async fn run(config: Config) -> Result<()> {
         network: network.root,
         endpoint,
     };
-    let charter = keys.as_ref().map(|keys| keys.network.clone());
-    let directory = match membership::recall(&folder, network.root, charter)? {
-        Some(directory) => directory,
-        None => membership::find_network(&caller, &network).await,
+    let charter = keys.as_ref().map(|(keys, _)| keys.network.clone());
+    let (directory, front) = match (
+        membership::recall(&folder, network.root, charter)?,
+        &appliance,
+    ) {
+        (Some(directory), _) => (directory, Arc::default()),
+        (None, None) => (
+            membership::find_network(&caller, &network).await,
+            Arc::default(),
+        ),
+        (None, Some(appliance)) => {
+            let (lobby, mut brought) = Lobby::new(&caller, appliance.clone());
+            let front = Front::with_lobby(lobby, &caller.endpoint);
+            tokio::select! {
+                directory = membership::find_network(&caller, &network) => (directory, front),
+                Some(directory) = brought.recv() => (directory, front),
+            }
+        }
     };
     let session = Arc::new(Session::new(caller, directory, GRUDGE));
-    let ttp = match config.ttp.as_ref().zip(keys) {
-        Some((ttp, keys)) => Some(Ttp::open(ttp, keys, &folder, &session).await?),
+    let ttp = match keys {
+        Some((keys, trust)) => {
+            let opened = Ttp::open(keys, trust, &folder, &session, appliance.is_some()).await;
+            outlive_ttp(opened, appliance.as_deref())?
+        }
         None => None,
     };
     let (membership, holder) = (Membership::default(), OnceLock::new());
@@ -122,11 +176,15 @@ pub async fn run(config: Config) -> Result<()> {
         membership,
         condition: Condition::default(),
         ttp,
+        appliance,
         holder,
     });
     membership::announce(&node).await?;
-    let _serving = Server::new(node.clone()).open();
+    let _serving = front.open(Server::new(node.clone()));
     monitor.watch(&node);
+    if let Some(appliance) = &node.appliance {
+        appliance.watch(&node);
+    }
 
     tokio::select! {
         outcome = work(&node, tpm) => outcome,
@@ -136,11 +194,24 @@ pub async fn run(config: Config) -> Result<()> {
     }
 }
 
+/// An appliance goes on without a TTP that has failed, since only a running node can be given another.
+fn outlive_ttp<T>(outcome: Result<T>, appliance: Option<&Appliance>) -> Result<Option<T>> {
+    match (outcome, appliance) {
+        (Err(error), Some(appliance)) if !error.is::<Restart>() => {
+            appliance.note_ttp_failure(&error);
+            Ok(None)
+        }
+        (outcome, _) => outcome.map(Some),
+    }
+}
+
 /// Returns only if this node is a TTP and must stop.
 async fn be_ttp(node: &Arc<Node>) -> anyhow::Error {
     if node.ttp.is_some() {
-        if let Err(error) = ttp::serve(node.clone()).await {
-            return error;
+        match outlive_ttp(ttp::serve(node.clone()).await, node.appliance.as_deref()) {
+            Err(error) => return error,
+            Ok(None) => return std::future::pending().await,
+            Ok(Some(())) => {}
         }
         const REMOVED: &str = "the root has removed this TTP";
         if !node.config.storage.enabled {

@@ -10,7 +10,12 @@ use std::{
 use serde::de::DeserializeOwned;
 use zeroize::Zeroizing;
 
-use crate::{cipher::Secret, id::Nonce, limits::MAX_TEXT_FILE, phrase, text};
+use crate::{
+    cipher::Secret,
+    id::{NodeId, Nonce},
+    limits::MAX_TEXT_FILE,
+    phrase, text,
+};
 
 /// A failure, with the file that it concerns.
 #[derive(Debug, thiserror::Error)]
@@ -108,6 +113,24 @@ pub fn read_past(path: &Path, limit: usize) -> io::Result<Vec<u8>> {
         .take(limit as u64 + 1)
         .read_to_end(&mut bytes)?;
     Ok(bytes)
+}
+
+/// Reads one or more node ids, one a line, with comments after `#`.
+pub fn read_node_ids(path: &Path) -> Result<Vec<NodeId>, FileError> {
+    let text = File::open(path).and_then(read_text).at(path)?;
+    let mut ids = Vec::new();
+    for (number, line) in (1..).zip(text.lines()) {
+        let id = line.split('#').next().unwrap_or_default().trim();
+        if !id.is_empty() {
+            // The line is not quoted: it could be from a key file that was given by mistake.
+            let why = format!("line {number} is not a node's id, which has 64 hexadecimal digits");
+            ids.push(id.parse().map_err(|_| FileError::invalid(path, why))?);
+        }
+    }
+    match ids.is_empty() {
+        true => Err(FileError::invalid(path, "it lists no id")),
+        false => Ok(ids),
+    }
 }
 
 /// Reads a key file: a recovery phrase, and comment lines that start with `#`.

@@ -4,6 +4,7 @@
 use std::{fs, path::Path};
 
 use libp2p::Multiaddr;
+use serde::{Deserialize, Serialize};
 
 use crate::{
     attest::ApprovalKey,
@@ -13,7 +14,7 @@ use crate::{
     id::{NetworkId, TtpKey, UserId},
     limits::MAX_TTPS,
     network::{Charter, Network, NetworkFile, Root, Timers},
-    signed::{Signed, SigningKey},
+    signed::{Invalid, Signed, SigningKey},
     user::UserKeys,
 };
 
@@ -144,24 +145,58 @@ pub struct TtpKeys {
 }
 
 impl TtpKeys {
+    /// A secret that only this TTP has, for what it keeps on disk.
+    pub fn disk_key(&self) -> Secret {
+        Secret::new(*self.signing.seed()).derive("shardkeep 1 TTP disk", b"")
+    }
+
     pub fn load(folder: &Path, network: NetworkId) -> Result<Self, FileError> {
-        let signing = SigningKey::from_seed(file::read_secret(&folder.join(TTP_KEY))?.expose());
-        let approval =
-            ApprovalKey::from_seed(file::read_secret(&folder.join(APPROVAL_KEY))?.expose());
+        let keys = TtpSecrets::load(folder)?.check(network);
+        keys.map_err(|why| match why {
+            UnfitKeys::Charter(why) => FileError::invalid(&folder.join(CHARTER), why),
+            why => FileError::invalid(folder, why),
+        })
+    }
+}
+
+/// A TTP's folder as it is stored, before any check.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct TtpSecrets {
+    signing: Secret,
+    approval: Secret,
+    charter: Signed<Charter>,
+}
+
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum UnfitKeys {
+    #[error("its charter is not this network's: {0}")]
+    Charter(Invalid),
+    #[error("its keys are not the ones that the charter names")]
+    NotNamed,
+}
+
+impl TtpSecrets {
+    pub fn load(folder: &Path) -> Result<Self, FileError> {
         let path = folder.join(CHARTER);
-        let network = codec::decode::<Signed<Charter>>(&fs::read(&path).at(&path)?)
-            .map_err(Into::into)
-            .and_then(|charter| charter.check(network))
-            .map_err(|why| FileError::invalid(&path, why))?;
+        Ok(Self {
+            signing: file::read_secret(&folder.join(TTP_KEY))?,
+            approval: file::read_secret(&folder.join(APPROVAL_KEY))?,
+            charter: codec::decode(&fs::read(&path).at(&path)?)
+                .map_err(|why| FileError::invalid(&path, Invalid::from(why)))?,
+        })
+    }
+
+    pub fn check(&self, network: NetworkId) -> Result<TtpKeys, UnfitKeys> {
+        let signing = SigningKey::from_seed(self.signing.expose());
+        let approval = ApprovalKey::from_seed(self.approval.expose());
+        let network = (self.charter.clone().check(network)).map_err(UnfitKeys::Charter)?;
         if !network.charter.ttps.contains(&signing.public())
             || network.charter.approval != approval.public()
         {
-            return Err(FileError::invalid(
-                folder,
-                "its keys are not the ones that the charter names",
-            ));
+            return Err(UnfitKeys::NotNamed);
         }
-        Ok(Self {
+        Ok(TtpKeys {
             signing,
             approval,
             network,

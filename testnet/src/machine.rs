@@ -1,6 +1,7 @@
 //! One machine of a testnet: a folder with a node's configuration, its data and its TPM.
 
 use std::{
+    ffi::OsStr,
     fs::{self, File, OpenOptions},
     net::{IpAddr, Ipv4Addr, TcpListener, UdpSocket},
     ops::Range,
@@ -76,6 +77,11 @@ impl Machine {
 
     pub fn data_dir(&self) -> PathBuf {
         self.dir.join("data")
+    }
+
+    /// If this exists, the node runs as on the appliance image, and shares it with whoever plays init.
+    pub fn init_folder(&self) -> PathBuf {
+        self.dir.join("run")
     }
 
     pub fn config_file(&self) -> PathBuf {
@@ -210,10 +216,11 @@ impl Machine {
             (config.listen, config.tpm) = (listen, tpm_config);
             config.monitor.listen = self.monitor().unwrap_or(config.monitor.listen);
         })?;
-        let node = |action| {
+        let node = |action: &[&OsStr]| {
             let mut command = lasting(program);
             command
-                .args([action, "--config"])
+                .args(action)
+                .arg("--config")
                 .arg(self.config_file())
                 // Or the node would run itself again, and for a moment not be found by its pid.
                 .envs([shardkeep_node::tpm::QUIET])
@@ -221,7 +228,7 @@ impl Machine {
             command
         };
         if !self.is_ttp() && self.id().is_none() {
-            let asked = node("id").output()?;
+            let asked = node(&["id".as_ref()]).output()?;
             ensure!(
                 asked.status.success(),
                 "{}",
@@ -229,7 +236,9 @@ impl Machine {
             );
             fs::write(self.dir.join("id"), asked.stdout)?;
         }
-        Daemon(&self.dir).spawn(node("run"))
+        let shared = self.init_folder();
+        let appliance = ["run".as_ref(), "--appliance".as_ref(), shared.as_os_str()];
+        Daemon(&self.dir).spawn(node(&appliance[..if shared.exists() { 3 } else { 1 }]))
     }
 
     pub fn kill(&self) -> Result<()> {

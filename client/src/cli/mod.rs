@@ -1,5 +1,6 @@
 //! The commands, their arguments, and all that they print.
 
+mod appliance;
 mod approve;
 mod attention;
 mod audit;
@@ -83,6 +84,9 @@ enum Command {
     /// Operator: list, add and remove TTPs
     #[command(subcommand)]
     Ttp(ttp::Command),
+    /// Operator: set up and upgrade machines that run the appliance image
+    #[command(subcommand)]
+    Appliance(appliance::Command),
     /// Check TPM evidence offline, with the TTP's own code
     #[command(subcommand)]
     Evidence(evidence::Command),
@@ -103,6 +107,7 @@ pub fn run(Cli { json, command }: Cli) -> Result<()> {
             Command::Manual(command) => manual::run::<Cli>(command),
             Command::Vault(command) => vault::run(command, json).await,
             Command::Ttp(command) => ttp::run(command, json).await,
+            Command::Appliance(command) => appliance::run(command, json).await,
             Command::Plan(command) => plan::run(command, json).await,
             Command::Estate(command) => estate::run(command, json).await,
             Command::Transfer(command) => transfer::run(command, json).await,

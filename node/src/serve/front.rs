@@ -1,7 +1,7 @@
 //! What the endpoint holds of the server. It counts the traffic, and does not keep the node alive:
 //! the node owns the endpoint, and must be dropped when it stops so that its databases close cleanly.
 
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, OnceLock, Weak};
 
 use futures::{
     FutureExt,
@@ -9,22 +9,40 @@ use futures::{
 };
 use shardkeep_protocol::{
     id::PeerKey,
-    net::{Frame, FrameError, Service, Verdict},
+    net::{Endpoint, Frame, FrameError, Service, Verdict},
 };
 
-use super::Server;
+use super::{Lobby, Server};
 use crate::monitor::counters::COUNTERS;
 
-struct Front(Weak<Server>);
+#[derive(Default)]
+pub struct Front {
+    server: OnceLock<Weak<Server>>,
+    /// Answers until there is a server.
+    lobby: Option<Lobby>,
+}
 
-impl Server {
+impl Front {
+    pub fn with_lobby(lobby: Lobby, endpoint: &Endpoint) -> Arc<Self> {
+        let front = Arc::new(Self {
+            server: OnceLock::new(),
+            lobby: Some(lobby),
+        });
+        endpoint.serve(front.clone());
+        front
+    }
+
     /// Answers the node's requests for as long as the result is kept.
     #[must_use]
-    pub fn open(self) -> Arc<Self> {
-        let server = Arc::new(self);
-        let front = Arc::new(Front(Arc::downgrade(&server)));
-        server.node.session.caller.endpoint.serve(front);
+    pub fn open(self: Arc<Self>, server: Server) -> Arc<Server> {
+        let server = Arc::new(server);
+        self.server.get_or_init(|| Arc::downgrade(&server));
+        server.node.session.caller.endpoint.serve(self);
         server
+    }
+
+    fn server(&self) -> Option<Arc<Server>> {
+        self.server.get()?.upgrade()
     }
 }
 
@@ -38,7 +56,10 @@ impl Service for Front {
         from: PeerKey,
         request: Result<Frame, FrameError>,
     ) -> BoxFuture<'static, Frame> {
-        let Some(server) = self.0.upgrade() else {
+        if let (None, Some(lobby)) = (self.server.get(), &self.lobby) {
+            return future::ready(lobby.answer(request)).boxed();
+        }
+        let Some(server) = self.server() else {
             // The connection is about to close.
             return future::pending().boxed();
         };
@@ -48,7 +69,7 @@ impl Service for Front {
     }
 
     fn heard(&self, gossip: &[u8]) -> Verdict {
-        let server = self.0.upgrade();
+        let server = self.server();
         server.map_or(Verdict::Old, |server| server.heard(gossip))
     }
 }

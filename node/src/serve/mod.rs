@@ -5,6 +5,7 @@ mod added;
 mod audit;
 mod authority;
 mod front;
+mod lobby;
 mod ration;
 mod room;
 mod vault;
@@ -19,11 +20,12 @@ use shardkeep_protocol::{
     id::{Nonce, PeerKey, UserId},
     limits::{NODE_PAGE, PAGE},
     net::{Frame, FrameError, Service, Verdict},
-    signed::{Invalid, Signed, Verified},
+    signed::{Invalid, Signed, SigningKey, Verified},
     wire::{Denial, Op, Reply, Request, Response, added::AddedOp},
 };
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
+pub use self::{front::Front, lobby::Lobby};
 use crate::{
     monitor::counters::{self, COUNTERS},
     node::{Holder, Node},
@@ -136,8 +138,7 @@ impl Server {
         nonce: Nonce,
         outcome: Result<R, Denial>,
     ) -> Vec<u8> {
-        let key = &self.node.session.caller.key;
-        codec::encode(&key.sign(&Response { nonce, outcome }))
+        sign(&self.node.session.caller.key, nonce, outcome)
     }
 
     async fn handle(
@@ -184,6 +185,14 @@ impl Server {
         };
         Ok((reply, Bytes::new()))
     }
+}
+
+fn sign<R: Serialize + DeserializeOwned>(
+    key: &SigningKey,
+    nonce: Nonce,
+    outcome: Result<R, Denial>,
+) -> Vec<u8> {
+    codec::encode(&key.sign(&Response { nonce, outcome }))
 }
 
 fn bounded<T>(list: &[T]) -> Result<&[T], Denial> {

@@ -15,7 +15,6 @@ use shardkeep_protocol::{
     attest::Trust,
     file::{self, At, show},
     founding::{NETWORK_FILE, TtpKeys},
-    id::NodeId,
     network::NetworkFile,
 };
 use toml::Value;
@@ -139,7 +138,11 @@ impl Setup {
             settings.push(("ttp", "vendor_roots", whole(folder)?));
         }
         if let Some(list) = &self.pinned {
-            settings.push(("ttp", "pinned", Value::try_from(read_ids(list)?)?));
+            settings.push((
+                "ttp",
+                "pinned",
+                Value::try_from(file::read_node_ids(list)?)?,
+            ));
         }
         Ok(settings)
     }
@@ -164,23 +167,6 @@ impl Setup {
         }
         Ok(network)
     }
-}
-
-fn read_ids(path: &Path) -> Result<Vec<NodeId>> {
-    let text = File::open(path).and_then(file::read_text).at(path)?;
-    let mut ids = Vec::new();
-    for (number, line) in (1..).zip(text.lines()) {
-        let id = line.split('#').next().unwrap_or_default().trim();
-        if !id.is_empty() {
-            // The line is not quoted: it could be from a key file that was given by mistake.
-            ids.push(id.parse().ok().with_context(|| {
-                let path = show(path);
-                format!("{path}: line {number} is not a node's id, which has 64 hexadecimal digits")
-            })?);
-        }
-    }
-    ensure!(!ids.is_empty(), "{} lists no id", show(path));
-    Ok(ids)
 }
 
 fn copy_keys(from: &Path, to: &Path, owner: Option<(u32, u32)>) -> Result<()> {

@@ -9,16 +9,17 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use shardkeep_protocol::attest::{
-    Bank, Binding, Certificate, Challenge, Evidence, Identity, MAX_EVENT_LOG, MAX_IMA_LOG,
-    Measurements, PcrValue, PublicArea, Quote, Refusal,
+    Bank, Binding, Certificate, Challenge, Credential, Evidence, Identity, MAX_EVENT_LOG,
+    MAX_IMA_LOG, Measurements, PcrValue, PublicArea, Quote, Refusal,
 };
+use shardkeep_protocol::cipher::Secret;
 use shardkeep_protocol::file::read_past;
 use tss_esapi::Context;
 use tss_esapi::constants::CapabilityType;
 use tss_esapi::handles::KeyHandle;
 use tss_esapi::interface_types::resource_handles::Hierarchy;
 use tss_esapi::interface_types::session_handles::AuthSession;
-use tss_esapi::structures::{CapabilityData, SignatureScheme};
+use tss_esapi::structures::{CapabilityData, Digest, SignatureScheme};
 use tss_esapi::traits::Marshall;
 use tss_esapi::utils::TpmsContext;
 
@@ -80,14 +81,9 @@ impl Attester {
         challenge: &Challenge,
         binding: Binding,
     ) -> Result<Evidence, TpmError> {
-        // If they do not load, the TPM has been reset, and the next job derives them again.
-        let keys = self.take_keys(context)?;
-        let ak = context
-            .context_load(keys.ak.clone())
-            .map_err(failed("load its attestation key"))?
-            .into();
-        let keys = self.keys.insert(keys);
-        let activation_proof = activate(context, &keys.ek, ak, challenge)
+        let (keys, ak) = self.load_keys(context)?;
+        let activation_proof = activate(context, &keys.ek, ak, &challenge.credential)
+            .map(|secret| challenge.activation_proof(&secret))
             .map_err(failed("activate the TTP's credential"))?;
         let ak_public = PublicArea::parse(&keys.identity.ak)
             .map_err(TpmError::Output)?
@@ -126,6 +122,27 @@ impl Attester {
             }
         }
         Err(TpmError::PcrsKeptMoving)
+    }
+
+    pub fn open_credential(
+        &mut self,
+        context: &mut Context,
+        credential: &Credential,
+    ) -> Result<Secret, TpmError> {
+        let failed = failed("open the operator's credential");
+        let (keys, ak) = self.load_keys(context)?;
+        let secret = activate(context, &keys.ek, ak, credential).map_err(failed)?;
+        let secret = secret.value().try_into().map_err(|_| failed(UNEXPECTED))?;
+        Ok(Secret::new(secret))
+    }
+
+    /// If they do not load, the TPM has been reset, and the next job derives them again.
+    fn load_keys(&mut self, context: &mut Context) -> Result<(&Keys, KeyHandle), TpmError> {
+        let keys = self.take_keys(context)?;
+        let ak = context
+            .context_load(keys.ak.clone())
+            .map_err(failed("load its attestation key"))?;
+        Ok((self.keys.insert(keys), ak.into()))
     }
 
     fn take_keys(&mut self, context: &mut Context) -> Result<Keys, TpmError> {
@@ -178,20 +195,19 @@ fn activate(
     context: &mut Context,
     ek: &Endorsement,
     ak: KeyHandle,
-    challenge: &Challenge,
-) -> tss_esapi::Result<Vec<u8>> {
-    let id_object = challenge.credential.id_object.clone().try_into()?;
-    let seed = challenge.credential.encrypted_seed.clone().try_into()?;
+    credential: &Credential,
+) -> tss_esapi::Result<Digest> {
+    let id_object = credential.id_object.clone().try_into()?;
+    let seed = credential.encrypted_seed.clone().try_into()?;
     let ek_handle = ek.load(context)?;
     let sessions = (
         Some(AuthSession::Password),
         Some(ek.authorize(context)?),
         None,
     );
-    let secret = context.execute_with_sessions(sessions, |context| {
+    context.execute_with_sessions(sessions, |context| {
         context.activate_credential(ak, ek_handle, id_object, seed)
-    })?;
-    Ok(challenge.activation_proof(&secret))
+    })
 }
 
 fn quote(

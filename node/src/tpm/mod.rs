@@ -18,8 +18,9 @@ use std::thread;
 use std::time::Duration;
 
 use shardkeep_protocol::attest::{
-    Approval, ApprovalPublic, Binding, Challenge, Evidence, Identity,
+    Approval, ApprovalPublic, Binding, Challenge, Credential, Evidence, Identity,
 };
+use shardkeep_protocol::cipher::Secret;
 use tokio::sync::oneshot;
 use tracing::subscriber::NoSubscriber;
 use tss_esapi::Context;
@@ -79,6 +80,16 @@ impl Tpm {
     ) -> Result<Evidence, TpmError> {
         let challenge = challenge.clone();
         self.run(move |context, attester| attester.answer(context, &challenge, binding))
+            .await
+    }
+
+    /// The secret in a credential that was made for this TPM's identity.
+    pub(crate) async fn open_credential(
+        &self,
+        credential: &Credential,
+    ) -> Result<Secret, TpmError> {
+        let credential = credential.clone();
+        self.run(move |context, attester| attester.open_credential(context, &credential))
             .await
     }
 

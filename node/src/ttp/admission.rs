@@ -84,7 +84,7 @@ impl Ttp {
             (state.serial, state.profiles.clone(), !is_admitted)
         };
         let now = Timestamp::now();
-        match attest::challenge(identity, &self.trust, &profiles, binding, is_new, now) {
+        match attest::challenge(identity, &self.trust(), &profiles, binding, is_new, now) {
             Ok((pending, challenge)) => {
                 remember(&mut self.door.lock().challenges, peer, (serial, pending));
                 Ok(TtpReply::Challenge(challenge))
@@ -174,7 +174,7 @@ impl Ttp {
         let shown = refusal.measurements()?;
 
         let was_asked = shown.pcrs.contains_key(&attest::IMA_PCR);
-        was_asked.then(|| Inventory::shown(evidence, shown.bank, self.trust.allow_sha1))
+        was_asked.then(|| Inventory::shown(evidence, shown.bank, self.trust().allow_sha1))
     }
 
     pub(super) fn inspect(&self, id: NodeId) -> Result<TtpReply, Denial> {

@@ -41,7 +41,7 @@ use parking_lot::{Mutex, RwLock};
 use shardkeep_protocol::{
     attest::Trust,
     founding::TtpKeys,
-    id::{NodeId, PeerKey, VaultId},
+    id::{NetworkId, NodeId, PeerKey, VaultId},
     membership::{Office, Rank},
     net::Session,
     signed::Signed,
@@ -61,13 +61,14 @@ use crate::{config::TtpConfig, node::Node, store::Folder};
 #[derive(Debug, thiserror::Error)]
 #[error(
     "the swarm holds decisions of this TTP that its journal lacks, so going on would contradict \
-     them; `shardkeep network recover` brings them back from the nodes"
+     them; `shardkeep network recover` brings them back from the nodes, unless this machine has \
+     another's disk: then swap the disks back"
 )]
 struct Outdated;
 
 pub struct Ttp {
     keys: TtpKeys,
-    trust: Trust,
+    trust: RwLock<Arc<Trust>>,
     council: Council,
     state: Arc<RwLock<State>>,
     reign: tokio::sync::watch::Sender<Option<Reign>>,
@@ -86,30 +87,34 @@ pub struct Ttp {
     mend: Notify,
 }
 
+/// The keys and the trusted TPMs of a TTP that keeps them in plain files.
+pub fn load(config: &TtpConfig, network: NetworkId) -> Result<(TtpKeys, Trust)> {
+    let keys = TtpKeys::load(&config.keys, network)?;
+    let roots = config.vendor_roots.as_deref().map(Trust::load_roots);
+    let trust = Trust {
+        pinned: config.pinned.iter().copied().collect(),
+        allow_sha1: config.allow_sha1,
+        ..roots.transpose()?.unwrap_or_default()
+    };
+    Ok((keys, trust))
+}
+
 impl Ttp {
+    /// With `is_sealed`, whoever can write to `folder` lacks the keys, and the journal keeps them out.
     pub async fn open(
-        config: &TtpConfig,
         keys: TtpKeys,
+        trust: Trust,
         folder: &Folder,
         session: &Arc<Session>,
+        is_sealed: bool,
     ) -> Result<Self> {
-        let roots = config
-            .vendor_roots
-            .as_deref()
-            .map(Trust::load_roots)
-            .transpose()?
-            .unwrap_or_default();
-        let trust = Trust {
-            pinned: config.pinned.iter().copied().collect(),
-            allow_sha1: config.allow_sha1,
-            ..roots
-        };
         let state = Arc::<RwLock<State>>::default();
-        let council = Council::open(folder.path(), &keys.signing, session.clone(), state.clone());
+        let (key, tag_key) = (&keys.signing, is_sealed.then(|| keys.disk_key()));
+        let council = Council::open(folder.path(), key, tag_key, session.clone(), state.clone());
         Ok(Self {
             council: council.await?,
             keys,
-            trust,
+            trust: RwLock::new(trust.into()),
             state,
             reign: Default::default(),
             certified: Mutex::default(),
@@ -121,6 +126,14 @@ impl Ttp {
             wake: Notify::new(),
             mend: Notify::new(),
         })
+    }
+
+    fn trust(&self) -> Arc<Trust> {
+        self.trust.read().clone()
+    }
+
+    pub fn set_trust(&self, trust: Trust) {
+        *self.trust.write() = trust.into();
     }
 
     /// This run's claim to be the TTP, unless the root has removed it.

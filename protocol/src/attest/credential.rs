@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
 use super::marshal::sized;
-use super::{Bank, Curve, PublicArea, PublicKey, Refusal};
+use super::{Bank, Curve, Identity, PublicArea, PublicKey, Refusal};
 
 const IDENTITY: &[u8] = b"IDENTITY\0";
 
@@ -28,6 +28,12 @@ pub struct Credential {
 }
 
 impl Credential {
+    /// Encrypts `secret` so that only the TPM of `identity` can open it.
+    pub fn for_tpm(identity: &Identity, secret: &[u8; 32]) -> Result<Self, Refusal> {
+        let ak = PublicArea::parse(&identity.ak)?;
+        Self::make(&PublicArea::parse(&identity.ek)?, &ak.name, secret)
+    }
+
     pub(super) fn make(ek: &PublicArea, name: &[u8], secret: &[u8]) -> Result<Self, Refusal> {
         Self::wrap(ek, name, secret).map_err(|Unspecified| {
             Refusal::malformed("endorsement key")("nothing can be encrypted to it")

@@ -116,6 +116,16 @@ impl Caller {
         patiently(attempt).await
     }
 
+    /// The same, to whoever is at the other end of one connection.
+    pub async fn call_added_on(
+        &self,
+        to: &Connection,
+        op: AddedOp,
+    ) -> Result<AddedReply, CallError> {
+        let (reply, _) = patiently(|| self.exchange(to, op.clone(), Bytes::new())).await?;
+        Ok(reply)
+    }
+
     async fn exchange<O: Serialize + DeserializeOwned, R: Serialize + DeserializeOwned>(
         &self,
         to: &Connection,

@@ -1,6 +1,7 @@
 //! End-to-end tests: the real programs, on real testnets. They are one binary, to link only once.
 
 mod admission;
+mod appliance;
 mod audit;
 mod audit_liars;
 mod catalogue;

@@ -32,12 +32,8 @@ pub(super) async fn answer(
         HealthOp::Lacking { vault } => lacking(server, signer, vault).await,
         HealthOp::Vaults => {
             let ttp = node.ttp.as_ref().ok_or(Denial::NotTtp)?;
-            let is_operator = |user| {
-                let directory = node.session.directory();
-                directory.network().charter.operators.contains(&user)
-            };
             match signer {
-                Signer::User(user) if is_operator(user) => ttp.examine_vaults(node).await,
+                Signer::User(user) if node.is_operator(user) => ttp.examine_vaults(node).await,
                 _ => Err(Denial::Forbidden),
             }
         }

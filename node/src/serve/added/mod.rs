@@ -1,5 +1,6 @@
 //! Answering the requests that the first release does not know.
 
+mod appliance;
 mod health;
 mod names;
 mod salvage;
@@ -18,6 +19,9 @@ pub(super) async fn answer(
     op: AddedOp,
 ) -> Result<AddedReply, Denial> {
     Ok(match op {
+        AddedOp::Appliance(op) => {
+            AddedReply::Appliance(appliance::answer(server, signer, op).await?)
+        }
         AddedOp::Health(op) => AddedReply::Health(health::answer(server, signer, op).await?),
         AddedOp::Names(op) => AddedReply::Names(names::answer(server, signer, op).await?),
         AddedOp::Salvage(op) => AddedReply::Salvage(salvage::answer(server, signer, op).await?),

@@ -16,6 +16,7 @@ use openraft::{
 use redb::{ReadableTable, TableDefinition, WriteTransaction};
 use serde::{Serialize, de::DeserializeOwned};
 use shardkeep_protocol::{
+    cipher::Secret,
     codec, file,
     id::{JournalId, TtpKey},
     time::Timestamp,
@@ -26,7 +27,7 @@ use tokio::{
     time::sleep,
 };
 
-use super::{Seat, Types, journal_disk::JournalDisk};
+use super::{Seat, Types, entry_tag::Tagger, journal_disk::JournalDisk};
 use crate::store::Anchor;
 
 const MOTIONS: TableDefinition<u64, &[u8]> = TableDefinition::new("motions");
@@ -53,13 +54,14 @@ pub struct Journal {
     /// The start of this run: now, or later than the last run's if the clock has gone back.
     pub opened: Timestamp,
     disk: Arc<JournalDisk>,
+    tagger: Tagger,
     /// Held by a write until it has succeeded.
     writing: Arc<Mutex<()>>,
 }
 
 impl Journal {
     /// One that exists opens even if it cannot be written.
-    pub fn open(folder: &Anchor, ttp: TtpKey) -> Result<Self> {
+    pub fn open(folder: &Anchor, ttp: TtpKey, tag_key: Option<&Secret>) -> Result<Self> {
         let path = journal_file(folder.path(), ttp);
         let open = || {
             let disk = Arc::new(JournalDisk::open(folder, &path)?);
@@ -70,12 +72,20 @@ impl Journal {
                 seat: Seat { ttp, journal },
                 opened: Timestamp::now().max(last.plus(Duration::from_millis(1))),
                 disk,
+                tagger: Tagger::new(tag_key, journal),
                 writing: Arc::default(),
             };
+            if tag_key.is_some() {
+                this.check_tags()?;
+            }
             this.note_run()?;
             anyhow::Ok(this)
         };
         block_in_place(open).with_context(|| {
+            if tag_key.is_some() {
+                // Nobody can move a file on an appliance.
+                return "cannot open its journal".into();
+            }
             format!(
                 "cannot open {}; if it is damaged, move it away, and the other TTPs will refill it \
                  (a lone TTP needs `shardkeep network recover`)",
@@ -134,9 +144,11 @@ impl Journal {
         let bounds = (range.start_bound().cloned(), range.end_bound().cloned());
         self.disk.read(|reader| {
             let (mut entries, mut size) = (Vec::new(), 0);
-            for stored in reader.open_table(MOTIONS)?.range(bounds)? {
-                let (_, bytes) = stored?;
-                let entry = codec::decode(bytes.value());
+            let motions = reader.open_table(MOTIONS)?;
+            for stored in motions.range(bounds)? {
+                let (index, bytes) = stored?;
+                let entry =
+                    codec::decode(self.tagger.check(&motions, index.value(), bytes.value())?);
                 entries
                     .push(entry.context("a later version wrote a motion; run that version again")?);
                 size += bytes.value().len();
@@ -146,6 +158,15 @@ impl Journal {
             }
             Ok(entries)
         })
+    }
+
+    /// A TTP must not vote with a journal that it could not replay.
+    fn check_tags(&self) -> Result<()> {
+        let mut next = 0;
+        while let Some(last) = self.read(next.., BATCH)?.last() {
+            next = last.log_id.index + 1;
+        }
+        Ok(())
     }
 
     fn last(&self) -> Result<Option<LogId<Seat>>> {
@@ -257,7 +278,9 @@ impl RaftLogStorage<Types> for Journal {
         let append = |change: &WriteTransaction| {
             let mut motions = change.open_table(MOTIONS)?;
             for entry in &entries {
-                motions.insert(entry.log_id.index, &codec::encode(entry)[..])?;
+                let index = entry.log_id.index;
+                let tagged = self.tagger.add(&motions, index, codec::encode(entry))?;
+                motions.insert(index, &tagged[..])?;
             }
             Ok(())
         };

@@ -3,6 +3,7 @@
 //! ones. A lone TTP is a council of one.
 
 mod call;
+mod entry_tag;
 mod journal;
 mod journal_disk;
 mod ledger;
@@ -22,6 +23,7 @@ use openraft::{EmptyNode, Raft, RaftMetrics, ServerState, SnapshotPolicy};
 use parking_lot::RwLock;
 use serde::{Deserialize, Serialize};
 use shardkeep_protocol::{
+    cipher::Secret,
     fact::{Fact, Subject},
     id::{JournalId, TtpKey},
     net::Session,
@@ -95,10 +97,11 @@ impl Council {
     pub async fn open(
         folder: &Path,
         key: &SigningKey,
+        tag_key: Option<Secret>,
         session: Arc<Session>,
         state: Arc<RwLock<State>>,
     ) -> Result<Self> {
-        let journal = Journal::open(&Anchor::at(folder)?, key.public())?;
+        let journal = Journal::open(&Anchor::at(folder)?, key.public(), tag_key.as_ref())?;
         let beat = (session.timers().offline / 10)
             .clamp(Duration::from_millis(300), Duration::from_secs(1))
             .as_millis() as u64;

@@ -1,0 +1,79 @@
+//! Whether a machine runs the image, and whether it would be admitted on it.
+
+use anyhow::{Result, ensure};
+use shardkeep_protocol::{
+    attest::{
+        Binds, Measurements, PcrValue,
+        image::{BOOT_PCR, EMPTY_PCRS, MODEL_PCRS},
+    },
+    file::show,
+    wire::{ProfileReport, added::appliance::ApplianceStatus},
+};
+
+use super::{Rollout, Target};
+
+impl Rollout<'_> {
+    /// Those that approve the image.
+    pub(super) async fn profiles(&self) -> Result<Vec<ProfileReport>> {
+        let mut profiles = self.operator.profiles().await?;
+        profiles.retain(|profile| self.image.is_in(profile.bank, &profile.pcrs));
+        let path = show(&self.command.image);
+        ensure!(
+            !profiles.is_empty(),
+            "no profile approves {path}; run `shardkeep approve --image` on it first"
+        );
+        Ok(profiles)
+    }
+
+    pub(super) fn runs_image(&self, status: &ApplianceStatus) -> bool {
+        let path = |shown| self.image.path_of(&with_empty_pcrs(shown));
+        status.boot.iter().any(|shown| path(shown).is_some())
+    }
+
+    /// The profiles that should admit the machine once it runs the image. The machine's word on its
+    /// firmware only chooses among what the operator has approved.
+    pub(super) fn fitting<'a>(
+        &self,
+        profiles: &'a [ProfileReport],
+        target: &Target,
+        status: &ApplianceStatus,
+    ) -> Result<Vec<&'a ProfileReport>> {
+        let fits = |profile: &&ProfileReport| {
+            let path = self.image.expected_path(status.path);
+            let expected = self.image.measurements(profile.bank, path).pcrs;
+            let shown = status.boot.iter().find(|shown| shown.bank == profile.bank);
+            let is_same_model = |pcr| {
+                let approved = profile.pcrs.get(pcr);
+                approved.is_none() || approved == shown.and_then(|shown| shown.pcrs.get(pcr))
+            };
+            MODEL_PCRS.iter().all(is_same_model)
+                && (status.path.is_none() || expected.get(&BOOT_PCR) == profile.pcrs.get(&BOOT_PCR))
+        };
+        let (fitting, id) = (
+            Vec::from_iter(profiles.iter().filter(fits)),
+            target.id.short(),
+        );
+        ensure!(
+            !fitting.is_empty(),
+            "no profile approves that image on the firmware of {id}; run `shardkeep approve --image` again, or with `--like {id}` if that node is refused"
+        );
+        ensure!(
+            status.ttp.is_none() || fitting.iter().any(|profile| binds_daemon(profile)),
+            "{id} holds a TTP's keys, and the profile of that image admits any firmware; approve it for the machine's model first"
+        );
+        Ok(fitting)
+    }
+}
+
+pub(super) fn binds_daemon(profile: &ProfileReport) -> bool {
+    Binds::of(&profile.pcrs, false) == Binds::Daemon
+}
+
+/// A log says nothing of the PCRs that are still empty.
+fn with_empty_pcrs(replayed: &Measurements) -> Measurements {
+    let mut all = replayed.clone();
+    for pcr in EMPTY_PCRS {
+        (all.pcrs.entry(pcr)).or_insert_with(|| PcrValue::empty(replayed.bank));
+    }
+    all
+}
