@@ -1,17 +1,19 @@
 //! Hosts in network namespaces, for what loopback cannot show. Making them needs root.
 //!
 //! The switch is in a namespace of its own, so nothing is attached to the machine's network and no
-//! packet can leave. Dropping a [`Lan`] ends every process on its hosts and removes them.
+//! packet can leave. Dropping a [`Lan`] ends every process on its hosts and removes them, and so
+//! does the end of this process.
 
 mod distance;
 mod host;
+mod sweeper;
 
-use std::{cell::RefCell, process::Child};
+use std::{cell::RefCell, path::Path, process::Child};
 
 use anyhow::{Result, ensure};
 use tempfile::TempDir;
 
-pub use self::{distance::Link, host::Host};
+pub use self::{distance::Link, host::Host, sweeper::Sweeper};
 
 /// Every host's link to the rest.
 pub const INTERFACE: &str = "eth0";
@@ -35,6 +37,7 @@ pub struct Lan {
     /// The programs that delay packets, and a folder for their sockets.
     wires: RefCell<Vec<Child>>,
     scratch: TempDir,
+    sweeper: Sweeper,
 }
 
 impl Lan {
@@ -43,14 +46,33 @@ impl Lan {
             rustix::process::geteuid().is_root(),
             "only root can make network namespaces"
         );
+        let sweeper = Sweeper::new()?;
+        let name = format!("shardkeep-{:08x}", rand::random::<u32>());
         let lan = Self {
             scratch: tempfile::tempdir()?,
-            switch: Host::create(format!("shardkeep-{:08x}", rand::random::<u32>()))?,
+            switch: Host::create(name)?,
             hosts: RefCell::default(),
             wires: RefCell::default(),
+            sweeper,
         };
+        lan.sweeper.add_namespace(lan.switch.namespace())?;
+        lan.sweeper.add_folder(lan.folder())?;
         lan.add_bridge(BRIDGE)?;
         Ok(lan)
+    }
+
+    /// A folder that goes when the hosts do.
+    pub fn folder(&self) -> &Path {
+        self.scratch.path()
+    }
+
+    /// Makes the tap device `name` a port of the switch, for a virtual machine. Returns the host
+    /// on which that must run.
+    pub fn tap(&self, name: &str) -> Result<Host> {
+        self.switch.ip(&format!("tuntap add {name} mode tap"))?;
+        self.switch
+            .ip(&format!("link set {name} up master {BRIDGE}"))?;
+        Ok(self.switch.clone())
     }
 
     /// A host on the switch. `addresses` are such as `192.0.2.1/24` or `2001:db8::1/64`.
@@ -101,6 +123,7 @@ impl Lan {
     fn plug(&self, name: &str, other: &Host, port: &str, addresses: &[&str]) -> Result<Host> {
         let host = Host::create(format!("{}-{name}", self.switch.namespace()))?;
         self.hosts.borrow_mut().push(host.clone());
+        self.sweeper.add_namespace(host.namespace())?;
         other.ip(&format!(
             "link add {port} up type veth peer name {INTERFACE} netns {}",
             host.namespace()
