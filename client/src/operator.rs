@@ -1,7 +1,12 @@
 //! Orders to the TTP, signed with an operator's key. They work from any machine.
 
-use std::path::Path;
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    path::Path,
+    time::Duration,
+};
 
+use futures::{StreamExt, stream};
 use shardkeep_protocol::{
     attest::Profile,
     file,
@@ -12,11 +17,22 @@ use shardkeep_protocol::{
     policy::Terms,
     user::UserKeys,
     wire::{
-        Drained, Inspection, MemberReport, Moves, Order, ProfileReport, TtpOp, TtpReply, VaultTally,
+        Denial, Drained, Inspection, MemberReport, Moves, Order, ProfileReport, TtpOp, TtpReply,
+        VaultTally,
+        added::{
+            AddedOp, AddedReply,
+            appliance::{ApplianceOp, ApplianceReply, ApplianceStatus},
+            enrolment::{EnrolmentOp, EnrolmentReply},
+        },
     },
 };
+use tokio::time::timeout;
 
 use crate::{Error, Result, client::Link};
+
+/// How many members are asked for their status at a time, and how long each has to answer.
+const AT_ONCE: usize = 128;
+const STATUS_DEADLINE: Duration = Duration::from_secs(20);
 
 pub struct Operator(pub(crate) Link);
 
@@ -60,6 +76,45 @@ impl Operator {
             TtpReply::Profiles(profiles) => Ok(profiles),
             _ => Err(Error::ttp(CallError::WRONG_REPLY)),
         }
+    }
+
+    /// The names of the profiles that each member met when it last attested. A TTP of the first
+    /// release cannot tell.
+    pub async fn matches(&self) -> Result<Option<BTreeMap<NodeId, BTreeSet<String>>>> {
+        let (session, op) = (self.session(), AddedOp::Enrolment(EnrolmentOp::Matches));
+        let found = session.ask_leader(TtpOp::Confirm { vault: None }).await;
+        let (leader, _) = found.map_err(Error::ttp)?;
+        match session.caller.call_added(&leader, op).await {
+            Ok(AddedReply::Enrolment(EnrolmentReply::Matches(groups))) => {
+                let each = groups
+                    .iter()
+                    .flat_map(|(met, nodes)| nodes.iter().map(|node| (*node, met.clone())));
+                Ok(Some(each.collect()))
+            }
+            Ok(_) => Err(Error::ttp(CallError::WRONG_REPLY)),
+            Err(CallError::Denied(Denial::Malformed(_))) => Ok(None),
+            Err(error) => Err(Error::ttp(error)),
+        }
+    }
+
+    /// What those of `members` that are appliances, and that answer, say of themselves.
+    pub async fn appliance_statuses(&self, members: &[NodeId]) -> Vec<ApplianceStatus> {
+        self.pull_adverts().await;
+        let session = self.session();
+        let ask = async |node: NodeId| {
+            let peer = session.directory().peer(node).ok()?;
+            let call = session
+                .caller
+                .call_added(&peer, AddedOp::Appliance(ApplianceOp::Status));
+            match timeout(STATUS_DEADLINE, call).await {
+                Ok(Ok(AddedReply::Appliance(ApplianceReply::Status(status)))) => Some(*status),
+                _ => None,
+            }
+        };
+        let answers = stream::iter(members.iter().copied())
+            .map(ask)
+            .buffer_unordered(AT_ONCE);
+        answers.filter_map(std::future::ready).collect().await
     }
 
     /// What a refused machine showed at its latest attempt.

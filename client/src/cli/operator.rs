@@ -7,9 +7,9 @@ use bytesize::ByteSize;
 use clap::{Args, Subcommand};
 use serde_json::json;
 use shardkeep::Operator;
-use shardkeep_protocol::{text, user::PublicId, wire::MemberReport};
+use shardkeep_protocol::{user::PublicId, wire::MemberReport};
 
-use super::{network, output, plan};
+use super::{members, network, output};
 
 #[derive(Args)]
 pub struct Office {
@@ -37,7 +37,7 @@ pub enum Command {
     /// Operator: register users
     #[command(subcommand)]
     User(UserCommand),
-    /// Operator: list the nodes, with the reason for each refusal
+    /// Operator: list the nodes, with what each proves or why it was refused
     #[command(after_help = "Example:\n  shardkeep members --operator mynet")]
     Members(Office),
 }
@@ -100,7 +100,7 @@ pub async fn run(command: Command, json: bool) -> Result<()> {
                 "registered",
             )
         }
-        Command::Members(office) => members(&office.connect().await?.members().await?, json),
+        Command::Members(office) => members::list(&office.connect().await?, json).await,
     }
 }
 
@@ -126,29 +126,4 @@ pub fn by_prefix<T>(
 /// The one member whose id starts with `typed`.
 pub fn pick(members: Vec<MemberReport>, typed: &str) -> Result<MemberReport> {
     by_prefix(members, |one| one.id.to_string(), typed, "node", "members")
-}
-
-fn members(members: &[MemberReport], json: bool) -> Result<()> {
-    if json {
-        return output::json(&json!({ "members": members }));
-    }
-    let row = |member: &MemberReport| {
-        let free = member
-            .free
-            .map_or("-".into(), |free| ByteSize(free).to_string());
-        let [zone, tier] = plan::terms(member.terms.as_ref());
-        let draining = if member.draining { ", draining" } else { "" };
-        [
-            member.id.short(),
-            format!("{}{draining}", member.state),
-            zone,
-            tier,
-            free,
-            text::line(member.reason.as_deref().unwrap_or_default()),
-        ]
-    };
-    output::table(
-        ["NODE", "STATE", "ZONE", "TIER", "FREE", "REASON"],
-        members.iter().map(row),
-    )
 }

@@ -1,6 +1,6 @@
 //! The operator's lasting decisions on machines: which profiles admit them, and which are banned.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 use shardkeep_protocol::{
@@ -8,10 +8,10 @@ use shardkeep_protocol::{
     fact::FactBody,
     id::{self, NodeId},
     text,
-    wire::ProfileReport,
+    wire::{Denial, ProfileReport, added::enrolment::EnrolmentReply},
 };
 
-use super::state::State;
+use super::{Ttp, state::State};
 
 /// Every node keeps every profile.
 const MAX_PROFILES: usize = 256;
@@ -159,5 +159,17 @@ impl State {
             }
         };
         self.profiles.iter().map(report).collect()
+    }
+}
+
+impl Ttp {
+    pub fn matches(&self) -> Result<EnrolmentReply, Denial> {
+        self.leads().ok_or_else(|| self.council.not_leader())?;
+        let mut groups: BTreeMap<_, Vec<_>> = BTreeMap::new();
+        for (node, met) in self.state.read().admitted() {
+            let met = met.cloned().unwrap_or_default();
+            groups.entry(met).or_default().push(node);
+        }
+        Ok(EnrolmentReply::Matches(groups.into_iter().collect()))
     }
 }

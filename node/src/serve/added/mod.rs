@@ -1,6 +1,7 @@
 //! Answering the requests that the first release does not know.
 
 mod appliance;
+mod enrolment;
 mod health;
 mod names;
 mod salvage;
@@ -22,6 +23,7 @@ pub(super) async fn answer(
         AddedOp::Appliance(op) => {
             AddedReply::Appliance(appliance::answer(server, signer, op).await?)
         }
+        AddedOp::Enrolment(op) => AddedReply::Enrolment(enrolment::answer(server, signer, op)?),
         AddedOp::Health(op) => AddedReply::Health(health::answer(server, signer, op).await?),
         AddedOp::Names(op) => AddedReply::Names(names::answer(server, signer, op).await?),
         AddedOp::Salvage(op) => AddedReply::Salvage(salvage::answer(server, signer, op).await?),

@@ -4,6 +4,7 @@
 //! travel in the same signed envelope, and an older node answers them with `Malformed`.
 
 pub mod appliance;
+pub mod enrolment;
 pub mod health;
 pub mod names;
 pub mod salvage;
@@ -16,6 +17,7 @@ use serde::{Deserialize, Serialize};
 #[non_exhaustive]
 pub enum AddedOp {
     Appliance(appliance::ApplianceOp),
+    Enrolment(enrolment::EnrolmentOp),
     Health(health::HealthOp),
     Names(names::NamesOp),
     Salvage(salvage::SalvageOp),
@@ -26,6 +28,7 @@ pub enum AddedOp {
 #[non_exhaustive]
 pub enum AddedReply {
     Appliance(appliance::ApplianceReply),
+    Enrolment(enrolment::EnrolmentReply),
     Health(health::HealthReply),
     Names(names::NamesReply),
     Salvage(salvage::SalvageReply),
