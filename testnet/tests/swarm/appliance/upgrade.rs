@@ -90,8 +90,8 @@ fn upgrade_takes_one_machine_at_a_time_while_the_vaults_are_whole() {
     let site = Site::running(3, 3);
     let (alice, old, mut new) = (site.user(2, 1), Uki::new("1"), Uki::new("2"));
     alice.put("v:file", &noise(1, 300_000));
-    // Several parts, and a short last one.
-    new.initrd = noise(2, 1_300_000);
+    // More than one part.
+    new.initrd = noise(2, 300_000);
     fs::write(site.net.path("2"), new.bytes()).unwrap();
     site.fails(&["appliance", "upgrade", "2"], "no profile approves");
     site.net
@@ -143,8 +143,6 @@ fn upgrade_stops_at_a_machine_that_goes_back_and_reaches_one_that_was_left_behin
     // The lone TTP admits itself on the new image, while the other machine is off.
     site.net.operate(&approve);
     late.kill().unwrap();
-    site.net
-        .wait_for_state(late, shardkeep_protocol::wire::MemberState::Down);
     let (order, output) = site.play_init(site.start_upgrade(&["2"]), [&old, &new], || {});
     assert_eq!(
         report(&output, 1).0["missed"][0],

@@ -31,8 +31,8 @@ use crate::cli::{
     output,
 };
 
-const PART: usize = 512 << 10;
-const PARTS_AT_ONCE: usize = 4;
+const PART: usize = 256 << 10;
+const PARTS_AT_ONCE: usize = 8;
 
 #[derive(Args)]
 #[command(after_help = "Example:
@@ -122,6 +122,10 @@ impl Rollout<'_> {
             match status.await {
                 Err(error) if error.is::<NoAppliance>() && self.is_for_all() => {
                     report.not_appliances.push(target.id)
+                }
+                Err(error) if self.is_for_all() => {
+                    output::warn(format!("{error:#}"));
+                    report.missed.push(target.id)
                 }
                 Err(error) => return Err(error),
                 Ok(status) if self.runs_image(&status) && !status.on_trial => {
