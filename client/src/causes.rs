@@ -11,6 +11,7 @@ use shardkeep_protocol::{
     net::{
         CallError, NetError,
         clocks::{Checkup, Stray},
+        diagnosis::STORE_SHUT,
     },
     placement::{Group, Placement},
     quorum,
@@ -38,6 +39,8 @@ pub struct Causes {
     pub clocks: Vec<Stray>,
     /// Why each TTP that stands aside does so.
     pub ttps: BTreeMap<TtpKey, String>,
+    /// Why the store is not open, on each TTP that should also hold shards and runs without it.
+    pub stores: BTreeMap<TtpKey, String>,
     pub findings: Vec<Finding>,
     /// The lacking stripes that nothing keeps from being rebuilt, if the TTP can tell.
     pub repairable: Option<u64>,
@@ -102,7 +105,11 @@ impl Operator {
         let answers =
             || (checkups.iter()).filter_map(|(p, said)| Some((&**p, said.as_ref().ok()?)));
         let ttps = answers().filter_map(|(peer, said)| peer.ttp().zip(said.ttp_fault.clone()));
+        let faults = answers().filter_map(|(peer, said)| peer.ttp().zip(said.fault.clone()));
         Causes {
+            stores: faults
+                .filter(|(_, why)| why.starts_with(STORE_SHUT))
+                .collect(),
             clocks: self.session().strays_among(answers()),
             ttps: ttps.collect(),
             ..Causes::default()

@@ -15,7 +15,7 @@ use shardkeep_node::{
     Restart,
     config::Config,
     doctor,
-    setup::{SAMPLE, Setup},
+    setup::{self, Reset, SAMPLE, Setup},
     tpm::{self, Tpm, TpmConfig},
 };
 use shardkeep_program::{dumps, log, manual};
@@ -66,12 +66,21 @@ enum Command {
     Check,
     /// Print this machine's node id, which is the hash of its TPM's endorsement key
     Id,
-    /// Check the TPM, permissions, disk, clock and network, and say what to mend
+    /// Check the TPM, sealed key, permissions, disk, clock and network, and say what to mend
     Doctor {
         /// Print the findings as JSON
         #[arg(long)]
         json: bool,
     },
+    /// Start afresh with an empty store, when the sealed key can never open in this TPM
+    ///
+    /// It is for a cleared or replaced TPM, and for a sealed key that is damaged or lost. A disk
+    /// from another machine should go back there instead. Stop the node first. A TTP keeps its
+    /// journal and its keys.
+    #[command(after_help = "Examples:
+  shardkeep-node reset          # says what it would do
+  shardkeep-node reset --yes")]
+    Reset(Reset),
     /// Join the swarm and serve until stopped
     Run {
         /// The folder shared with the appliance image's init
@@ -98,8 +107,21 @@ fn dispatch(Cli { config, command }: Cli) -> Result<ExitCode> {
     let mut out = io::stdout();
     match command {
         Command::Init(setup) => {
-            let data_dir = setup.apply(&config)?.data_dir;
-            writeln!(out, "{} and {} are ready", show(&config), show(&data_dir))?;
+            let made = setup.apply(&config)?;
+            writeln!(
+                out,
+                "{} and {} are ready",
+                show(&config),
+                show(&made.data_dir)
+            )?;
+            if let Some((risk, advice)) = setup::trust_warning(&made) {
+                writeln!(io::stderr(), "warning: {risk}; {advice}")?;
+            }
+        }
+        Command::Reset(reset) => {
+            let config = Config::load(&config)?;
+            let done = tokio::runtime::Runtime::new()?.block_on(reset.apply(&config))?;
+            writeln!(out, "{done}")?;
         }
         Command::SampleConfig => write!(out, "{SAMPLE}")?,
         Command::Check => write!(out, "{}", toml::to_string_pretty(&Config::load(&config)?)?)?,

@@ -9,6 +9,7 @@ mod machine;
 mod network;
 mod process;
 pub mod swtpm;
+pub mod tpm_proxy;
 mod ttps;
 pub mod uki;
 pub mod vendor;

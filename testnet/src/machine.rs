@@ -207,7 +207,7 @@ impl Machine {
             Folder::mark(&self.data_dir())?;
         }
         let mut tpm_config = Default::default();
-        if !self.is_ttp() {
+        if self.has_tpm() {
             let tpm = vendor.manufacture(&self.dir.join("tpm"))?;
             firmware.boot(&tpm)?;
             tpm_config = tpm.config()?;
@@ -216,6 +216,16 @@ impl Machine {
             (config.listen, config.tpm) = (listen, tpm_config);
             config.monitor.listen = self.monitor().unwrap_or(config.monitor.listen);
         })?;
+        self.run(program)
+    }
+
+    /// A TTP has one only if it was given one.
+    fn has_tpm(&self) -> bool {
+        !self.is_ttp() || self.tpm().is_ok()
+    }
+
+    /// Starts the daemon as it is configured, without a reboot.
+    pub fn run(&self, program: &Path) -> Result<()> {
         let node = |action: &[&OsStr]| {
             let mut command = lasting(program);
             command
@@ -227,7 +237,7 @@ impl Machine {
                 .env_remove("SSLKEYLOGFILE");
             command
         };
-        if !self.is_ttp() && self.id().is_none() {
+        if self.has_tpm() && self.id().is_none() {
             let asked = node(&["id".as_ref()]).output()?;
             ensure!(
                 asked.status.success(),

@@ -4,6 +4,7 @@
 //! later command can find it. A recorded pid is believed only while that process works there.
 
 use std::fs::{self, File};
+use std::io::Write;
 use std::net::{Ipv4Addr, TcpStream};
 use std::ops::Range;
 use std::os::unix::process::CommandExt;
@@ -17,6 +18,8 @@ use anyhow::{Context, Result, bail, ensure};
 use rustix::io::Errno;
 use rustix::process::{Pid, Signal, kill_process};
 use shardkeep_node::tpm::TpmConfig;
+
+use crate::tpm_proxy;
 
 pub(crate) const STATE: &str = "tpm2-00.permall";
 pub(crate) const INTERMEDIATE: &str = "intermediate.pem";
@@ -119,6 +122,23 @@ impl Swtpm {
             TcpStream::connect_timeout(&(Ipv4Addr::LOCALHOST, self.port()?).into(), DEADLINE)?;
         stream.set_read_timeout(Some(DEADLINE))?;
         Ok(stream)
+    }
+
+    /// Sends one command, and returns its response.
+    pub fn send(&self, command: &[u8]) -> Result<Vec<u8>> {
+        let mut stream = self.connect()?;
+        stream.write_all(command)?;
+        Ok(tpm_proxy::read_message(&mut stream)?)
+    }
+
+    /// Clears it, as a firmware's menu does. It keeps its endorsement key, and opens nothing that it sealed.
+    pub fn clear(&self) -> Result<()> {
+        const CLEAR: [u8; 10] = [0x80, 0x02, 0, 0, 0, 27, 0, 0, 0x01, 0x26];
+        const LOCKOUT: [u8; 4] = [0x40, 0, 0, 0x0a];
+        const EMPTY_PASSWORD: [u8; 13] = [0, 0, 0, 9, 0x40, 0, 0, 0x09, 0, 0, 0, 0, 0];
+        let code = tpm_proxy::code(&self.send(&[&CLEAR[..], &LOCKOUT, &EMPTY_PASSWORD].concat())?);
+        ensure!(code == 0, "the TPM was not cleared: error {code:#x}");
+        Ok(())
     }
 
     fn listen_on(&self, port: u16) -> Result<bool> {

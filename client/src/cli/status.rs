@@ -291,6 +291,10 @@ fn attention(overview: &Overview, causes: &Causes) -> Vec<String> {
             (None, Some(role)) => format!("TTP {key} is {role}."),
         });
     }
+    for (ttp, why) in &causes.stores {
+        let (key, why) = (ttp.short(), text::line(why));
+        items.push(format!("TTP {key} is running, but {why}."));
+    }
     for state in &STATES[1..] {
         let mut nodes = overview.nodes.iter().filter(|node| node.state == *state);
         for node in nodes.by_ref().take(NAMED) {

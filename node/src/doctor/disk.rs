@@ -19,17 +19,13 @@ use crate::{
 /// Every write waits for a sync, so one that takes longer makes the node a straggler.
 const SLOW_SYNC: Duration = Duration::from_secs(1);
 
-/// The findings, and whether a node is using the folder.
-pub(super) fn examine(config: &Config) -> (Vec<Finding>, bool) {
+/// The findings, and whether a node is using the folder, unless it is no data folder.
+pub(super) fn examine(config: &Config) -> (Vec<Finding>, Option<bool>) {
     let (check, path) = (Check("mark"), &config.data_dir);
     // The lock is let go of at once, so that a node can start meanwhile.
-    let (mark, is_running) = match Folder::open(path).map(|folder| folder.sealed_key()) {
-        Ok(Ok(_)) => (
+    let (mark, is_running) = match Folder::open(path).map(drop) {
+        Ok(()) => (
             check.ok("the data folder is marked, and no node is running"),
-            false,
-        ),
-        Ok(Err(error)) => (
-            check.fail(error, "the node cannot start until this is mended"),
             false,
         ),
         Err(error) if error.cause.kind() == ErrorKind::ResourceBusy => (
@@ -38,7 +34,7 @@ pub(super) fn examine(config: &Config) -> (Vec<Finding>, bool) {
         ),
         Err(error) => {
             let advice = "check `data_dir`, and that its disk is mounted";
-            return (vec![check.fail(error, advice)], false);
+            return (vec![check.fail(error, advice)], None);
         }
     };
     let mut findings = vec![mark];
@@ -53,7 +49,7 @@ pub(super) fn examine(config: &Config) -> (Vec<Finding>, bool) {
         Err(error) => findings.push(Check("space").fail(error, "check the disk")),
     }
     findings.push(sync(path));
-    (findings, is_running)
+    (findings, Some(is_running))
 }
 
 fn space(free: u64, reserve: ByteSize) -> Finding {

@@ -5,6 +5,7 @@
 
 mod access;
 mod disk;
+mod sealed_key;
 mod swarm;
 mod tpm;
 
@@ -13,7 +14,7 @@ use std::fmt;
 use serde::Serialize;
 use shardkeep_protocol::text;
 
-use crate::config::Config;
+use crate::{config::Config, setup};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "lowercase")]
@@ -72,12 +73,18 @@ impl Check {
 /// Runs every check that applies to `config`. One that fails stops only those that depend on it.
 pub async fn examine(config: &Config) -> Report {
     let (disk, is_running) = disk::examine(config);
-    let (reach, swarm) = swarm::examine(config, is_running).await;
-    let tpm = match config.storage.enabled {
-        true => tpm::examine(&config.tpm, swarm.as_ref()).await,
-        false => vec![],
-    };
-    let checks = [tpm, access::examine(config), disk, reach].concat();
+    let (reach, swarm, approver) = swarm::examine(config, is_running == Some(true)).await;
+    let mut checks = Vec::new();
+    if config.storage.enabled {
+        let (findings, tpm) = tpm::examine(&config.tpm, swarm.as_ref()).await;
+        checks.extend(findings);
+        if is_running.is_some() {
+            checks.extend(sealed_key::examine(&config.data_dir, tpm.as_ref(), approver).await);
+        }
+    }
+    checks.extend([access::examine(config), disk, reach].concat());
+    let trust = setup::trust_warning(config);
+    checks.extend(trust.map(|(risk, advice)| Check("trust").warn(risk, advice)));
     Report {
         ok: checks.iter().all(|check| check.status != Status::Failure),
         checks,

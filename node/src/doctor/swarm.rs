@@ -11,7 +11,7 @@ use futures::future::join_all;
 use humantime::format_duration;
 use libp2p::multiaddr::Protocol;
 use shardkeep_protocol::{
-    attest::Profile,
+    attest::{ApprovalPublic, Profile},
     directory::{Directory, News},
     fact::FactBody,
     founding::TtpKeys,
@@ -36,10 +36,14 @@ pub(super) struct Swarm {
     pub profiles: Vec<Profile>,
 }
 
-pub(super) async fn examine(config: &Config, is_running: bool) -> (Vec<Finding>, Option<Swarm>) {
-    let (network, caller) = match join(config) {
+/// The findings, the swarm, and the network's approval key, which any node or a TTP's keys give.
+pub(super) async fn examine(
+    config: &Config,
+    is_running: bool,
+) -> (Vec<Finding>, Option<Swarm>, Option<ApprovalPublic>) {
+    let (network, caller, approver) = match join(config) {
         Ok(joined) => joined,
-        Err(finding) => return (vec![finding], None),
+        Err(finding) => return (vec![finding], None, None),
     };
     let (listen, (bootstrap, directory)) = tokio::join!(
         listen(config, &caller, is_running),
@@ -49,8 +53,9 @@ pub(super) async fn examine(config: &Config, is_running: bool) -> (Vec<Finding>,
     let Some(directory) = directory else {
         let advice = "run this again once the swarm answers";
         findings.push(Check("clock").warn("there is no clock to compare with", advice));
-        return (findings, None);
+        return (findings, None, approver);
     };
+    let approver = Some(directory.network().charter.approval);
     let session = Session::new(caller, directory, Duration::ZERO);
     let (check, asked) = (Check("ttp"), Timestamp::now());
     let answer = session.ask_leader(TtpOp::Clock).await;
@@ -80,17 +85,20 @@ pub(super) async fn examine(config: &Config, is_running: bool) -> (Vec<Finding>,
         ),
     });
     let swarm = profiles.ok().map(|profiles| Swarm { session, profiles });
-    (findings, swarm)
+    (findings, swarm, approver)
 }
 
-fn join(config: &Config) -> Result<(NetworkFile, Caller), Finding> {
+fn join(config: &Config) -> Result<(NetworkFile, Caller, Option<ApprovalPublic>), Finding> {
     let check = Check("network");
     let network = NetworkFile::load(&config.network)
         .map_err(|error| check.fail(error, "copy the operator's network.toml to that place"))?;
-    if let Some(ttp) = &config.ttp {
-        TtpKeys::load(&ttp.keys, network.root)
-            .map_err(|error| check.fail(error, "copy this TTP's folder of keys to that place"))?;
-    }
+    let keys = config
+        .ttp
+        .as_ref()
+        .map(|ttp| TtpKeys::load(&ttp.keys, network.root));
+    let approver = (keys.transpose())
+        .map_err(|error| check.fail(error, "copy this TTP's folder of keys to that place"))?
+        .map(|keys| keys.network.charter.approval);
     let options = Options {
         mdns: network.mdns,
         ..Options::default()
@@ -102,7 +110,7 @@ fn join(config: &Config) -> Result<(NetworkFile, Caller), Finding> {
         network: network.root,
         endpoint,
     };
-    Ok((network, caller))
+    Ok((network, caller, approver))
 }
 
 /// A stopped node's ports must be free, and a running one's must answer.

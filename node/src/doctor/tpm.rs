@@ -19,16 +19,35 @@ use crate::tpm::{Tpm, TpmConfig, TpmError};
 const TPM: Check = Check("tpm");
 const ATTEMPTS: usize = 4;
 
-pub(super) async fn examine(config: &TpmConfig, swarm: Option<&Swarm>) -> Vec<Finding> {
-    let mut findings = Vec::new();
-    if let Err(last) = attest(config, swarm, &mut findings).await {
+/// The findings, and the TPM if it answers.
+pub(super) async fn examine(
+    config: &TpmConfig,
+    swarm: Option<&Swarm>,
+) -> (Vec<Finding>, Option<Tpm>) {
+    let tpm = match Tpm::open(config) {
+        Ok(tpm) => tpm,
+        Err(error) => {
+            return (
+                vec![TPM.fail(error, "correct [tpm] in the configuration")],
+                None,
+            );
+        }
+    };
+    let identity = match patiently(async || tpm.identity().await).await {
+        Ok(identity) => identity,
+        Err(error) => return (vec![advise(error)], None),
+    };
+    let mut findings = vec![TPM.ok(format!("it answers at {}", config.tcti))];
+    if let Err(last) = attest(&tpm, &identity, swarm, &mut findings).await {
         findings.push(last);
     }
-    findings
+    (findings, Some(tpm))
 }
 
 /// Without a resource manager, a daemon that is using the TPM can spoil a job.
-async fn patiently<T>(job: impl AsyncFn() -> Result<T, TpmError>) -> Result<T, Finding> {
+pub(super) async fn patiently<T>(
+    job: impl AsyncFn() -> Result<T, TpmError>,
+) -> Result<T, TpmError> {
     let mut outcome = job().await;
     for _ in 1..ATTEMPTS {
         if let Err(TpmError::Command { .. } | TpmError::Output(_)) = outcome {
@@ -36,7 +55,11 @@ async fn patiently<T>(job: impl AsyncFn() -> Result<T, TpmError>) -> Result<T, F
             outcome = job().await;
         }
     }
-    outcome.map_err(|error| match error {
+    outcome
+}
+
+fn advise(error: TpmError) -> Finding {
+    match error {
         TpmError::File { .. } => Check("event log").fail(error, "see `logs` below"),
         TpmError::Command { .. } => TPM.fail(
             error,
@@ -46,23 +69,20 @@ async fn patiently<T>(job: impl AsyncFn() -> Result<T, TpmError>) -> Result<T, F
             error,
             "check [tpm] in the configuration, and that the TPM is on",
         ),
-    })
+    }
 }
 
 async fn attest(
-    config: &TpmConfig,
+    tpm: &Tpm,
+    identity: &Identity,
     swarm: Option<&Swarm>,
     findings: &mut Vec<Finding>,
 ) -> Result<(), Finding> {
-    let tpm =
-        Tpm::open(config).map_err(|error| TPM.fail(error, "correct [tpm] in the configuration"))?;
-    let identity = patiently(async || tpm.identity().await).await?;
     let unfit = |refusal| Check("ek").fail(refusal, "choose another `ek` under [tpm]");
     let id = identity.node_id().map_err(unfit)?;
     findings.extend([
-        TPM.ok(format!("it answers at {}", config.tcti)),
         Check("ek").ok(format!("the node's id is {id}")),
-        certificate(&identity, id, swarm).await,
+        certificate(identity, id, swarm).await,
         banks(&identity.banks),
     ]);
 
@@ -78,9 +98,10 @@ async fn attest(
         peer: Default::default(),
     };
     let (pending, challenge) =
-        attest::challenge(&identity, &trust, profiles, binding, true, Timestamp::now())
+        attest::challenge(identity, &trust, profiles, binding, true, Timestamp::now())
             .map_err(|refusal| Check("quote").fail(refusal, "this TPM cannot attest as it is"))?;
-    let evidence = patiently(async || tpm.answer(&challenge, binding).await).await?;
+    let evidence = patiently(async || tpm.answer(&challenge, binding).await).await;
+    let evidence = evidence.map_err(advise)?;
     findings.push(event_log(&evidence));
     findings.extend(ima(&evidence));
     findings.push(profile(pending, &evidence, swarm));
@@ -164,6 +185,10 @@ fn ima(evidence: &Evidence) -> Option<Finding> {
     let (check, mut banks) = (Check("ima"), Bank::ALL.into_iter());
     let bank = banks.find(|bank| evidence.pcrs.iter().any(|all| all.bank == *bank))?;
     Some(match Inventory::shown(evidence, bank, false) {
+        Ok(_) if is_blind_to_tmpfs() => check.warn(
+            "under ima_policy=tcb, this kernel does not measure what runs from tmpfs",
+            "run Linux 6.14 or later, or load a policy that measures tmpfs",
+        ),
         Ok(all) => check.ok(format!(
             "the log replays to PCR 10; files: {}, violations: {}",
             all.files.len(),
@@ -176,6 +201,22 @@ fn ima(evidence: &Evidence) -> Option<Finding> {
         ),
         Err(fault) => check.warn(fault, "this matters only if a profile checks IMA"),
     })
+}
+
+fn is_blind_to_tmpfs() -> bool {
+    let [cmdline, release] = ["/proc/cmdline", "/proc/sys/kernel/osrelease"]
+        .map(|path| std::fs::read_to_string(path).unwrap_or_default());
+    skips_tmpfs(&cmdline, &release)
+}
+
+fn skips_tmpfs(cmdline: &str, release: &str) -> bool {
+    let numbers = release.split(|c: char| !c.is_ascii_digit());
+    let version: Vec<u32> = numbers.map_while(|number| number.parse().ok()).collect();
+    let has_tcb = cmdline.split_whitespace().any(|word| {
+        let policies = word.strip_prefix("ima_policy=").unwrap_or_default();
+        word == "ima_tcb" || policies.split(['|', '"']).any(|policy| policy == "tcb")
+    });
+    has_tcb && version < vec![6, 14]
 }
 
 fn profile(pending: Pending, evidence: &Evidence, swarm: Option<&Swarm>) -> Finding {
@@ -201,5 +242,20 @@ fn profile(pending: Pending, evidence: &Evidence, swarm: Option<&Swarm>) -> Find
                 _ => check.fail(refusal, advice),
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_older_kernels_under_the_tcb_policy_skip_tmpfs() {
+        assert!(skips_tmpfs(
+            "ro ima_policy=secure_boot|tcb",
+            "6.1.0-28-amd64"
+        ));
+        assert!(!skips_tmpfs("ro ima_policy=tcb", "6.14.2"));
+        assert!(!skips_tmpfs("ro ima_policy=appraise_tcb", "6.1.0-28-amd64"));
     }
 }

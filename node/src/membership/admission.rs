@@ -2,26 +2,28 @@
 //! only then does the node have the approval that makes its TPM release the storage key.
 
 use std::{
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
     time::{Duration, Instant},
 };
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, anyhow, bail};
 use parking_lot::Mutex;
 use shardkeep_protocol::{
     attest::{Approval, Binding, Refusal},
-    cipher::Secret,
     id::NodeId,
     net::CallError,
     wire::{Denial, TtpOp, TtpReply},
 };
 
-use super::{contact, succession};
+use super::{contact, storage_key, succession};
 use crate::{
     node::{Holder, Node},
     repair::Holdings,
-    store::Store,
-    tpm::Tpm,
+    store::{Store, sealed_key::KeyFault},
+    tpm::{Tpm, TpmError},
     worker::Worker,
 };
 
@@ -34,41 +36,65 @@ fn worker(node: &Node) -> Worker<'_> {
     }
 }
 
-/// Attests until the TTP admits this node, then opens its store. A node that stays up keeps trying.
+/// Attests until the TTP admits this node, then opens its store. If that needs the operator, it
+/// gives up, unless the node stays up.
 pub async fn join(node: &Arc<Node>, tpm: &Tpm) -> Result<Arc<Holder>> {
-    loop {
-        match join_once(node, tpm).await {
-            Err(error) if node.stays_up() => {
-                tracing::error!("{error:#}");
-                *node.condition.store.lock() = Some(format!("{error:#}"));
-                tokio::time::sleep(worker(node).patience).await;
-            }
-            outcome => {
-                *node.condition.store.lock() = None;
-                return outcome;
-            }
-        }
-    }
-}
-
-async fn join_once(node: &Arc<Node>, tpm: &Tpm) -> Result<Arc<Holder>> {
-    let admitted = Mutex::new(None);
+    let outcome = Mutex::new(None);
     let attempt = || async {
         node.folder.anchor().check()?;
-        let admission = attest(node, tpm).await?;
+        let (id, approval) = match attest(node, tpm).await {
+            Ok(admission) => admission,
+            Err(error) => return Err(diagnose(node, tpm, error).await),
+        };
         // This node may have acknowledged a newer placement in its last run than gossip has told
         // it of in this one, and must not serve under an older.
         contact::pull_from_ttp(node)
             .await
             .context("cannot fetch the TTP's facts")?;
-        *admitted.lock() = Some(admission);
+        let opened = open_store(node, tpm, id, &approval).await;
+        *outcome.lock() = Some(match opened {
+            Ok(holder) => Ok(holder),
+            Err(error) => {
+                *node.membership.certificate.lock() = None;
+                let told = anyhow!(storage_key::report(node, &error));
+                if node.stays_up() || storage_key::may_pass(&error) {
+                    return Err(told);
+                }
+                Err(told)
+            }
+        });
         Ok(None)
     };
     worker(node).run(attempt).await;
-    let (id, approval) = admitted
+    outcome
         .into_inner()
-        .context("attestation ended without a result")?;
-    let key = storage_key(node, tpm, &approval).await?;
+        .context("attestation ended without a result")?
+}
+
+/// Reports what is wrong with the TPM or the sealed key, which must not wait for a TTP's approval.
+async fn diagnose(node: &Node, tpm: &Tpm, error: anyhow::Error) -> anyhow::Error {
+    if error.is::<TpmError>() {
+        storage_key::report(node, &error);
+        return error;
+    }
+    match storage_key::fault(node, tpm).await {
+        None => storage_key::clear_report(node),
+        Some(KeyFault::Tpm(_)) => {}
+        Some(fault) => {
+            let told = storage_key::report(node, &fault.into());
+            return anyhow!("{told}. Besides, {error:#}");
+        }
+    }
+    error
+}
+
+async fn open_store(
+    node: &Node,
+    tpm: &Tpm,
+    id: NodeId,
+    approval: &Approval,
+) -> Result<Arc<Holder>> {
+    let key = storage_key::open(node, tpm, approval).await?;
     let (folder, limits) = (node.folder.anchor().clone(), node.config.storage.clone());
     let store = tokio::task::spawn_blocking(move || Store::open_in(&folder, key, &limits));
     let store = Arc::new(store.await??);
@@ -83,6 +109,7 @@ async fn join_once(node: &Arc<Node>, tpm: &Tpm) -> Result<Arc<Holder>> {
         holder.holdings.suspect_rot(vault);
     }
     tracing::info!(%id, "admitted");
+    storage_key::clear_report(node);
     let holder = node.holder.get_or_init(|| Arc::new(holder)).clone();
     node.membership.beat.notify_one();
     Ok(holder)
@@ -91,8 +118,22 @@ async fn join_once(node: &Arc<Node>, tpm: &Tpm) -> Result<Arc<Holder>> {
 pub async fn keep_attesting(node: Arc<Node>, tpm: Tpm) {
     let woken = node.membership.attest.notified();
     let _ = tokio::time::timeout(node.session.timers().reattest, woken).await;
+    // Clearing a TPM voids its saved keys, so it shows first as a failed attestation.
+    let has_failed = AtomicBool::new(false);
     let step = || async {
-        attest(&node, &tpm).await?;
+        let admitted = attest(&node, &tpm).await;
+        if admitted.as_ref().is_err_and(|error| error.is::<TpmError>()) {
+            has_failed.store(true, Relaxed);
+        } else if has_failed.load(Relaxed) {
+            let kept = storage_key::keep_sealed(&node, &tpm, admitted.as_ref().ok()).await;
+            match (kept, &admitted) {
+                (Err(error), Err(first)) => bail!("{error:#}: {first:#}"),
+                (kept, _) => kept?,
+            }
+            storage_key::clear_report(&node);
+            has_failed.store(false, Relaxed);
+        }
+        admitted?;
         node.membership.beat.notify_one();
         Ok::<Option<Duration>, anyhow::Error>(Some(node.session.timers().reattest))
     };
@@ -137,23 +178,4 @@ async fn attest(node: &Node, tpm: &Tpm) -> Result<(NodeId, Approval)> {
     *node.membership.certificate.lock() = Some(certificate);
     *node.condition.refusal.lock() = None;
     Ok((id, approval))
-}
-
-/// A new key, too, is read back from the TPM, so nothing is stored under a key that cannot be.
-async fn storage_key(node: &Node, tpm: &Tpm, approval: &Approval) -> Result<Secret> {
-    let approver = node.session.directory().network().charter.approval;
-    let kept = node.folder.sealed_key()?;
-    let sealed = match &kept {
-        Some(sealed) => sealed.clone(),
-        None => tpm.seal(&approver, Secret::random().expose()).await?,
-    };
-    let key = tpm
-        .unseal(&sealed, &approver, approval)
-        .await
-        .context("the storage key does not open")?;
-    if kept.is_none() {
-        node.folder.keep_sealed_key(&sealed)?;
-    }
-    node.folder.remember_sealed_key(&sealed);
-    Ok(Secret::new(*key))
 }

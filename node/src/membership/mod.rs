@@ -5,6 +5,7 @@ mod advert;
 mod contact;
 mod memory;
 mod relays;
+mod storage_key;
 mod succession;
 
 use std::time::{Duration, Instant};

@@ -20,6 +20,8 @@ pub struct Condition {
     pub clock: Mutex<Option<Stray>>,
     /// Why its store is not open, and what to do about it.
     pub store: Mutex<Option<String>>,
+    /// The same, in place of `store`, while the cause is a fault of the TPM that may pass.
+    pub tpm: Mutex<Option<String>>,
     /// Why the TTP last refused it, until it is admitted.
     pub refusal: Mutex<Option<Refusal>>,
 }
@@ -35,6 +37,7 @@ pub fn check(node: Option<&Node>) -> Result<(), String> {
     let own_clock = clock.filter(|stray| stray.machine == Machine::This);
     let fault = absence
         .or_else(|| node.condition.store.lock().clone())
+        .or_else(|| node.condition.tpm.lock().clone())
         .or_else(|| store?.fault())
         .or_else(|| store?.write_failure())
         .or_else(|| node.condition.upkeep.lock().clone())

@@ -1,6 +1,7 @@
 //! `shardkeep-node init`: writes the configuration, puts the network's files beside it, and marks the
 //! data folder. It checks its input before it writes, never replaces a key, and can be run again.
 
+mod reset;
 mod text;
 
 use std::{
@@ -20,7 +21,7 @@ use shardkeep_protocol::{
 use toml::Value;
 use zeroize::Zeroizing;
 
-pub use self::text::SAMPLE;
+pub use self::{reset::Reset, text::SAMPLE};
 use crate::{
     config::{Config, spell_exactly},
     store::Folder,
@@ -167,6 +168,16 @@ impl Setup {
         }
         Ok(network)
     }
+}
+
+/// The risk and its remedy, if a TTP with this configuration admits TPMs that nobody has listed.
+pub fn trust_warning(config: &Config) -> Option<(&'static str, &'static str)> {
+    config.ttp.as_ref()?.vendor_roots.as_ref().map(|_| {
+        (
+            "vendor roots admit any genuine TPM, even a loose chip into which someone replays an approved log",
+            "pinning prevents that: list your machines with `init --pinned`, and remove `vendor_roots` from [ttp]",
+        )
+    })
 }
 
 fn copy_keys(from: &Path, to: &Path, owner: Option<(u32, u32)>) -> Result<()> {

@@ -5,15 +5,18 @@ use std::{
     fs::{self, File, TryLockError},
     io,
     path::Path,
-    sync::OnceLock,
 };
 
+use parking_lot::Mutex;
 use shardkeep_protocol::{
     codec,
     file::{self, At, FileError},
 };
 
-use super::anchor::{Absence, Anchor, identity};
+use super::{
+    anchor::{Absence, Anchor, identity},
+    sealed_key::{self, KeyFault},
+};
 use crate::tpm::SealedKey;
 
 pub const SHARDS: &str = "shards";
@@ -33,7 +36,7 @@ pub struct Folder {
     anchor: Anchor,
     _lock: File,
     /// The sealed key that the store's key came from, as it should be on disk.
-    sealed: OnceLock<Vec<u8>>,
+    sealed: Mutex<Option<SealedKey>>,
 }
 
 impl Folder {
@@ -76,7 +79,7 @@ impl Folder {
             Ok(()) => Ok(Self {
                 anchor: Anchor::at(path).at(path)?,
                 _lock: lock,
-                sealed: OnceLock::new(),
+                sealed: Mutex::default(),
             }),
             Err(TryLockError::WouldBlock) => Err(io::Error::new(
                 io::ErrorKind::ResourceBusy,
@@ -114,51 +117,49 @@ impl Folder {
     /// The sealed storage key, or `None` if the store is new.
     pub fn sealed_key(&self) -> Result<Option<SealedKey>, FileError> {
         let path = self.path().join(SEALED_KEY);
-        match fs::read(&path).at(&path) {
-            Ok(bytes) => codec::decode(&bytes)
-                .map(Some)
-                .map_err(|why| FileError::invalid(&path, why)),
-            Err(error) if error.is_missing() && self.path().join(SHARDS).exists() => {
-                Err(FileError::invalid(
-                    &path,
-                    "it is missing, and the shards cannot be read without it; restore it, or delete \
-                 the folder `shards` to have the swarm refill this node",
-                ))
-            }
-            Err(error) if error.is_missing() => Ok(None),
-            Err(error) => Err(error),
-        }
+        sealed_key::read(self.path()).map_err(|fault| match fault {
+            KeyFault::Unreadable(cause) => FileError { path, cause },
+            _ => FileError::invalid(&path, format!("{fault}; {}", fault.remedy())),
+        })
     }
 
     pub fn keep_sealed_key(&self, sealed: &SealedKey) -> Result<(), FileError> {
-        self.write_sealed_key(&codec::encode(sealed))
-    }
-
-    fn write_sealed_key(&self, bytes: &[u8]) -> Result<(), FileError> {
         let present = self.anchor.check();
         present.map_err(|why| FileError::invalid(self.path(), why))?;
-        file::replace(&self.path().join(SEALED_KEY), bytes, 0o600)
+        file::replace(&self.path().join(SEALED_KEY), &codec::encode(sealed), 0o600)
     }
 
     /// Has [`Self::restore_sealed_key`] keep this key on disk from now on.
     pub(crate) fn remember_sealed_key(&self, sealed: &SealedKey) {
-        self.sealed.get_or_init(|| codec::encode(sealed));
+        *self.sealed.lock() = Some(sealed.clone());
+    }
+
+    pub(crate) fn remembered_key(&self) -> Option<SealedKey> {
+        self.sealed.lock().clone()
+    }
+
+    /// Keeps another sealing of the same storage key.
+    pub(crate) fn replace_sealed_key(&self, sealed: &SealedKey) -> Result<(), FileError> {
+        let mut remembered = self.sealed.lock();
+        self.keep_sealed_key(sealed)?;
+        *remembered = Some(sealed.clone());
+        Ok(())
     }
 
     /// Puts the sealed key back if it was deleted or changed, since no shard opens without it.
     pub(crate) fn restore_sealed_key(&self) -> io::Result<()> {
-        let (Some(sealed), path) = (self.sealed.get(), self.path().join(SEALED_KEY)) else {
+        let remembered = self.sealed.lock();
+        let (Some(sealed), path) = (&*remembered, self.path().join(SEALED_KEY)) else {
             return Ok(());
         };
-        // Compared as this program encodes it, so that a later version's fields stay.
-        let recoded = |bytes: &[u8]| codec::decode::<SealedKey>(bytes).map(|k| codec::encode(&k));
-        match file::read_past(&path, 64 << 10) {
-            Ok(found) if recoded(&found).as_ref() == Ok(sealed) => return Ok(()),
+        // Compared as this program decodes it, so that a later version's fields stay.
+        match file::read_past(&path, sealed_key::MAX_SIZE) {
+            Ok(found) if codec::decode(&found).as_ref() == Ok(sealed) => return Ok(()),
             Ok(_) => set_aside(&path)?,
             Err(error) if error.kind() == io::ErrorKind::NotFound => {}
             Err(error) => return Err(error),
         }
-        self.write_sealed_key(sealed).map_err(|error| error.cause)?;
+        self.keep_sealed_key(sealed).map_err(|error| error.cause)?;
         tracing::warn!("`{SEALED_KEY}` was deleted or changed; it has been put back");
         Ok(())
     }

@@ -5,11 +5,13 @@
 
 mod anchor;
 pub(crate) mod database;
+mod discard;
 mod folder;
 mod index;
 mod inventory;
 mod log;
 mod recent;
+pub(crate) mod sealed_key;
 mod shard_file;
 mod shards;
 mod slots;
@@ -43,6 +45,7 @@ use shardkeep_protocol::{
 use self::index::{Index, Key, Read, Table, Writer};
 pub(crate) use self::{
     anchor::{Absence, Anchor},
+    discard::SET_ASIDE,
     space::make_room,
     upkeep::check_writable,
 };
@@ -309,6 +312,10 @@ impl Store {
 
     pub fn id(&self) -> StoreId {
         self.id
+    }
+
+    pub(crate) fn key(&self) -> &Secret {
+        &self.key
     }
 
     /// The vaults of which this node has something, or should.

@@ -15,17 +15,16 @@ use shardkeep_protocol::attest::{
 use shardkeep_protocol::cipher::Secret;
 use shardkeep_protocol::file::read_past;
 use tss_esapi::Context;
-use tss_esapi::constants::CapabilityType;
 use tss_esapi::handles::KeyHandle;
 use tss_esapi::interface_types::resource_handles::Hierarchy;
 use tss_esapi::interface_types::session_handles::AuthSession;
-use tss_esapi::structures::{CapabilityData, Digest, SignatureScheme};
+use tss_esapi::structures::{Digest, SignatureScheme};
 use tss_esapi::traits::Marshall;
 use tss_esapi::utils::TpmsContext;
 
-use super::connection::{UNEXPECTED, algorithm, pcr_list, primary};
-use super::endorsement::{Endorsement, stored_chain};
-use super::error::{TpmError, failed};
+use super::connection::{Connector, UNEXPECTED, pcr_list, primary};
+use super::endorsement::{Endorsement, foreign_keys, stored_chain};
+use super::error::{TpmError, failed, is_bad_parameter, is_not_understood, is_vendors};
 use super::{AkKind, EkKind, PCR_ATTEMPTS, TpmConfig, templates};
 
 /// The most values that one `TPM2_PCR_Read` returns.
@@ -39,6 +38,8 @@ pub struct Attester {
     ek: Option<EkKind>,
     ak: AkKind,
     keys: Option<Keys>,
+    /// The persistent handles whose keys the library cannot read, once they are known.
+    foreign: Option<Vec<u32>>,
 }
 
 struct Keys {
@@ -67,7 +68,15 @@ impl Attester {
             ek: config.ek,
             ak: config.ak,
             keys: None,
+            foreign: None,
         })
+    }
+
+    /// Comes before a job, while no connection is open.
+    pub fn survey(&mut self, connector: &mut Connector) {
+        if self.foreign.is_none() {
+            self.foreign = foreign_keys(connector);
+        }
     }
 
     pub fn identity(&mut self, context: &mut Context) -> Result<Identity, TpmError> {
@@ -150,7 +159,9 @@ impl Attester {
             return Ok(keys);
         }
         let no_ek = failed("provide its endorsement key");
-        let ek = Endorsement::find(context, self.ek, self.certificate.clone()).map_err(no_ek)?;
+        let foreign = self.foreign.as_deref().unwrap_or_default();
+        let ek = Endorsement::find(context, self.ek, self.certificate.clone(), foreign)
+            .map_err(no_ek)?;
         let mut intermediates = stored_chain(context).map_err(no_ek)?;
         intermediates.retain(|stored| !self.intermediates.contains(stored));
         intermediates.extend(self.intermediates.iter().cloned());
@@ -178,17 +189,20 @@ fn derive_ak(context: &mut Context, kind: AkKind) -> tss_esapi::Result<(Vec<u8>,
     Ok((public.marshall()?, saved))
 }
 
+/// Tries each known bank. The TPM's own list of them is of no use: the libraries refuse all of it
+/// for one unknown hash, or one selection of an unusual size.
 fn active_banks(context: &mut Context) -> tss_esapi::Result<Vec<Bank>> {
-    let (CapabilityData::AssignedPcr(list), _) =
-        context.get_capability(CapabilityType::AssignedPcr, 0, 1)?
-    else {
-        return Err(UNEXPECTED);
-    };
-    let active = |bank: &Bank| {
-        let mut assigned = list.get_selections().iter();
-        assigned.any(|pcrs| pcrs.hashing_algorithm() == algorithm(*bank) && !pcrs.is_empty())
-    };
-    Ok(Bank::ALL.into_iter().filter(active).collect())
+    let (mut active, pcrs) = (Vec::new(), (0..24).collect());
+    for bank in Bank::ALL {
+        match context.pcr_read(pcr_list([(&bank, &pcrs)])?) {
+            Ok((.., values)) => active.extend((!values.is_empty()).then_some(bank)),
+            Err(error) if is_bad_parameter(error) || is_not_understood(error) => {}
+            // A vendor may have its own code for a hash that it lacks, and a better bank is found.
+            Err(error) if !active.is_empty() && is_vendors(error) => {}
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(active)
 }
 
 fn activate(

@@ -4,22 +4,17 @@
 //! process loaded stays in the TPM's few slots, so it is swept out before the first job.
 
 use std::collections::BTreeSet;
-use std::ops::RangeInclusive;
 
 use shardkeep_protocol::attest::Bank;
-use tss_esapi::constants::CapabilityType;
-use tss_esapi::handles::{KeyHandle, TpmHandle};
+use tss_esapi::handles::KeyHandle;
 use tss_esapi::interface_types::algorithm::HashingAlgorithm;
 use tss_esapi::interface_types::resource_handles::Hierarchy;
 use tss_esapi::interface_types::session_handles::AuthSession;
-use tss_esapi::structures::{CapabilityData, PcrSelectionList, PcrSlot, Public};
+use tss_esapi::structures::{PcrSelectionList, PcrSlot, Public};
 use tss_esapi::{Context, Error, TctiNameConf, WrapperErrorKind};
 
-use super::error::{TpmError, failed};
-
-const TRANSIENT_OBJECTS: RangeInclusive<u32> = 0x8000_0000..=0x80ff_ffff;
-/// Asking from the first HMAC session lists the loaded policy sessions too.
-const LOADED_SESSIONS: RangeInclusive<u32> = 0x0200_0000..=0x03ff_ffff;
+use super::error::TpmError;
+use super::handles;
 
 /// What a TPM's answer is called when it is not of the kind that was asked for.
 pub const UNEXPECTED: Error = Error::WrapperError(WrapperErrorKind::WrongValueFromTpm);
@@ -44,46 +39,21 @@ impl Connector {
         &mut self,
         job: impl FnOnce(&mut Context) -> Result<T, TpmError>,
     ) -> Result<T, TpmError> {
-        let mut context = Context::new(self.tcti.clone())
-            .map_err(|_| TpmError::Unreachable(self.name.clone()))?;
+        let mut context = self.connect()?;
         if self.may_hold_leftovers {
-            sweep(&mut context).map_err(failed("list its loaded objects"))?;
+            // The job may well find room, whatever keeps the TPM from listing them.
+            let leftovers = handles::leftovers(&mut context).unwrap_or_default();
+            drop(context);
+            handles::flush(&self.tcti, &leftovers);
+            context = self.connect()?;
         }
         let result = job(&mut context);
         self.may_hold_leftovers = result.is_err();
         result
     }
-}
 
-/// A resource manager shows each connection only its own handles, so this harms no other user.
-fn sweep(context: &mut Context) -> tss_esapi::Result<()> {
-    for range in [TRANSIENT_OBJECTS, LOADED_SESSIONS] {
-        for handle in handles(context, range)? {
-            // tss-esapi reports an error for a policy session even though it has flushed it. A
-            // slot that really stays taken fails the job, with the TPM's own message.
-            let _ = context
-                .tr_from_tpm_public(handle)
-                .and_then(|loaded| context.flush_context(loaded));
-        }
-    }
-    Ok(())
-}
-
-/// The handles in use within `range`. Asking first spares the C library's complaints on stderr.
-pub fn handles(
-    context: &mut Context,
-    range: RangeInclusive<u32>,
-) -> tss_esapi::Result<Vec<TpmHandle>> {
-    match context
-        .get_capability(CapabilityType::Handles, *range.start(), 64)?
-        .0
-    {
-        CapabilityData::Handles(list) => Ok(list
-            .iter()
-            .copied()
-            .filter(|&handle| range.contains(&handle.into()))
-            .collect()),
-        _ => Err(UNEXPECTED),
+    fn connect(&self) -> Result<Context, TpmError> {
+        Context::new(self.tcti.clone()).map_err(|_| TpmError::Unreachable(self.name.clone()))
     }
 }
 

@@ -5,21 +5,22 @@
 use std::ops::RangeInclusive;
 
 use shardkeep_protocol::attest::{Certificate, Curve, PublicArea, PublicKey};
-use tss_esapi::abstraction::{AsymmetricAlgorithmSelection as Algorithm, DefaultKey, ek, nv};
+use tss_esapi::abstraction::{AsymmetricAlgorithmSelection as Algorithm, DefaultKey, ek};
 use tss_esapi::constants::SessionType;
 use tss_esapi::handles::{AuthHandle, KeyHandle, TpmHandle};
 use tss_esapi::interface_types::algorithm::HashingAlgorithm;
 use tss_esapi::interface_types::ecc::EccCurve;
 use tss_esapi::interface_types::key_bits::RsaKeyBits;
-use tss_esapi::interface_types::resource_handles::{Hierarchy, NvAuth};
+use tss_esapi::interface_types::resource_handles::Hierarchy;
 use tss_esapi::interface_types::session_handles::AuthSession;
 use tss_esapi::structures::{Digest, DigestList, EccPoint, Nonce, Public, SymmetricDefinition};
 use tss_esapi::traits::{Marshall, UnMarshall};
 use tss_esapi::utils::TpmsContext;
 use tss_esapi::{Context, Result};
 
-use super::EkKind;
-use super::connection::{UNEXPECTED, handles, primary};
+use super::connection::{Connector, UNEXPECTED, primary};
+use super::error::{failed, is_bad_parameter, is_not_understood};
+use super::{EkKind, handles, nv};
 
 /// Where Intel, among others, stores the CAs above the EK, as one run of DER across indexes.
 const CHAIN_INDEXES: RangeInclusive<u32> = 0x01c0_0100..=0x01c0_01ff;
@@ -97,33 +98,52 @@ pub struct Endorsement {
 }
 
 impl Endorsement {
+    /// It does not touch the handles among `foreign`.
     pub fn find(
         context: &mut Context,
         kind: Option<EkKind>,
         supplied: Option<Certificate>,
+        foreign: &[u32],
     ) -> Result<Endorsement> {
-        let kind = match kind.or_else(|| EkKind::of(&supplied.as_ref()?.public_key().ok()?)) {
-            Some(kind) => kind,
-            None => first_certified(context)?,
-        };
+        if let Some(kind) = kind.or_else(|| EkKind::of(&supplied.as_ref()?.public_key().ok()?)) {
+            return Self::of_kind(context, kind, supplied, foreign);
+        }
+        let first = first_certified(context)?;
+        let mut found = Self::of_kind(context, first, supplied.clone(), foreign);
+        for other in EkKind::ALL.into_iter().filter(|kind| *kind != first) {
+            // A TPM that does not implement an algorithm refuses its template.
+            if found.as_ref().is_err_and(|error| is_bad_parameter(*error)) {
+                found = Self::of_kind(context, other, supplied.clone(), foreign);
+            }
+        }
+        found
+    }
+
+    fn of_kind(
+        context: &mut Context,
+        kind: EkKind,
+        supplied: Option<Certificate>,
+        foreign: &[u32],
+    ) -> Result<Endorsement> {
         let places = kind.places();
         let certificate = match supplied {
             Some(certificate) => Some(certificate),
             // An index that holds no certificate is as good as none: the TPM can still be pinned.
-            None => read_index(context, places.certificate)?
-                .and_then(|der| Certificate::parse(&der).ok()),
+            None => {
+                nv::read(context, places.certificate)?.and_then(|der| Certificate::parse(&der).ok())
+            }
         };
         let template = template(context, &places)?;
 
-        if let Some(handle) = lookup(context, places.persistent)? {
-            let key = context.tr_from_tpm_public(handle)?;
-            let (public, ..) = context.read_public(key.into())?;
+        if !foreign.contains(&places.persistent)
+            && let Some(public) = persistent_key(context, places.persistent)?
+        {
             // The owner can put any key at this handle.
             if is_ek(&public, &template, kind, certificate.as_ref()) {
                 return Ok(Self {
                     public,
                     certificate,
-                    stored: Stored::Persistent(handle),
+                    stored: Stored::Persistent(places.persistent.try_into()?),
                 });
             }
         }
@@ -181,33 +201,55 @@ impl Endorsement {
     }
 }
 
+/// The handles of EKs that hold a key of some unknown algorithm, or `None` if the TPM cannot say
+/// now. Reading such a key leaves the C library unusable, so each gets a connection of its own.
+pub fn foreign_keys(connector: &mut Connector) -> Option<Vec<u32>> {
+    let mut foreign = Vec::new();
+    for handle in EkKind::ALL.map(|kind| kind.places().persistent) {
+        let is_foreign = connector.with(|context| match persistent_key(context, handle) {
+            Err(error) if is_not_understood(error) => Ok(true),
+            read => read.map(|_| false).map_err(failed("read a key")),
+        });
+        foreign.extend(is_foreign.ok()?.then_some(handle));
+    }
+    Some(foreign)
+}
+
+fn persistent_key(context: &mut Context, handle: u32) -> Result<Option<Public>> {
+    let key = handles::open(context, handle)?;
+    key.map(|key| Ok(context.read_public(key.into())?.0))
+        .transpose()
+}
+
 /// The intermediate certificates that the vendor stored on the chip.
 pub fn stored_chain(context: &mut Context) -> Result<Vec<Certificate>> {
     let mut der = Vec::new();
-    for handle in handles(context, CHAIN_INDEXES)? {
-        der.extend(read_index(context, handle.into())?.unwrap_or_default());
+    for handle in handles::candidates(context, CHAIN_INDEXES)? {
+        der.extend(nv::read(context, handle)?.unwrap_or_default());
     }
     Ok(Certificate::parse_all(&der).unwrap_or_default())
 }
 
 fn first_certified(context: &mut Context) -> Result<EkKind> {
     for kind in EkKind::ALL {
-        if lookup(context, kind.places().certificate)?.is_some() {
+        if handles::open(context, kind.places().certificate)?.is_some() {
             return Ok(kind);
         }
     }
     Ok(EkKind::Rsa2048)
 }
 
-/// The standard template, unless the vendor stored its own, with the vendor's nonce if any.
+/// The standard template, unless the vendor stored a known one, with the vendor's nonce if any.
 fn template(context: &mut Context, places: &Places) -> Result<Public> {
-    let mut template = match read_index(context, places.template)? {
-        Some(bytes) => Public::unmarshall(&bytes)?,
-        None => ek::create_ek_public_from_default_template_2(places.algorithm, DefaultKey)?,
+    let stored = nv::read(context, places.template)?;
+    let stored = stored.and_then(|bytes| Public::unmarshall(&bytes).ok());
+    let mut template = match stored {
+        Some(stored @ (Public::Rsa { .. } | Public::Ecc { .. })) => stored,
+        _ => ek::create_ek_public_from_default_template_2(places.algorithm, DefaultKey)?,
     };
     let nonce = places
         .nonce
-        .map(|index| read_index(context, index))
+        .map(|index| nv::read(context, index))
         .transpose()?;
     if let Some(mut nonce) = nonce.flatten() {
         match &mut template {
@@ -245,19 +287,4 @@ fn is_ek(
                 && public.object_attributes() == template.object_attributes()
         }
     }
-}
-
-fn lookup(context: &mut Context, handle: u32) -> Result<Option<TpmHandle>> {
-    Ok(handles(context, handle..=handle)?.pop())
-}
-
-fn read_index(context: &mut Context, index: u32) -> Result<Option<Vec<u8>>> {
-    let Some(TpmHandle::NvIndex(index)) = lookup(context, index)? else {
-        return Ok(None);
-    };
-    context
-        .execute_with_session(Some(AuthSession::Password), |context| {
-            nv::read_full(context, NvAuth::Owner, index)
-        })
-        .map(Some)
 }

@@ -5,7 +5,10 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use shardkeep_protocol::attest::{Bank, Refusal};
-use tss_esapi::constants::response_code::Tss2ResponseCodeKind;
+use tss_esapi::constants::response_code::{Tss2ResponseCode, Tss2ResponseCodeKind};
+
+/// The action that fails when the TPM has found fault with a sealed key of its own.
+pub(super) const LOAD_DAMAGED: &str = "load the sealed storage key, whose file is damaged";
 
 #[derive(Debug, thiserror::Error)]
 pub enum TpmError {
@@ -25,7 +28,7 @@ pub enum TpmError {
     },
     #[error("cannot use {path:?}: {refusal}")]
     Certificate { path: PathBuf, refusal: Refusal },
-    #[error("the TPM could not {action}: {error}")]
+    #[error("the TPM could not {action}: {}", describe(*.error))]
     Command {
         action: &'static str,
         error: tss_esapi::Error,
@@ -57,12 +60,61 @@ pub enum TpmError {
 impl TpmError {
     pub(super) fn response(&self) -> Option<Tss2ResponseCodeKind> {
         match self {
-            TpmError::Command {
-                error: tss_esapi::Error::Tss2Error(code),
-                ..
-            } => code.kind(),
+            TpmError::Command { error, .. } => response(*error),
             _ => None,
         }
+    }
+
+    pub(crate) fn is_damaged_key(&self) -> bool {
+        matches!(self, TpmError::Command { action, .. } if *action == LOAD_DAMAGED)
+    }
+}
+
+/// The whole `TSS2_RC`. tss-esapi gives it away only as text.
+fn code(error: tss_esapi::Error) -> Option<u32> {
+    let text = match error {
+        tss_esapi::Error::Tss2Error(Tss2ResponseCode::FormatZero(code)) => code.to_string(),
+        tss_esapi::Error::Tss2Error(Tss2ResponseCode::FormatOne(code)) => code.to_string(),
+        _ => return None,
+    };
+    u32::from_str_radix(text.rsplit_once("0x")?.1, 16).ok()
+}
+
+/// The code, if the TPM gave it or a resource manager in its name. tss-esapi takes the codes of
+/// the C library's layers for the TPM's too.
+fn tpm_code(error: tss_esapi::Error) -> Option<u32> {
+    code(error).filter(|code| matches!(code >> 16, 0 | 11 | 12))
+}
+
+/// What the TPM answered, if that has a name.
+pub(super) fn response(error: tss_esapi::Error) -> Option<Tss2ResponseCodeKind> {
+    Tss2ResponseCode::from(tpm_code(error)?).kind()
+}
+
+/// Whether the TPM refused a parameter of the command, which it will do again.
+pub(super) fn is_bad_parameter(error: tss_esapi::Error) -> bool {
+    const FORMAT_ONE_PARAMETER: u32 = 0xc0;
+    tpm_code(error).is_some_and(|code| code & FORMAT_ONE_PARAMETER == FORMAT_ONE_PARAMETER)
+}
+
+/// Whether the TPM answered with a code that the specification does not give it.
+pub(super) fn is_vendors(error: tss_esapi::Error) -> bool {
+    let kind = response(error);
+    tpm_code(error).is_some()
+        && matches!(kind, None | Some(Tss2ResponseCodeKind::TpmVendorSpecific))
+}
+
+/// Whether the TPM answered, and tss-esapi or the C library's parsers refused the answer.
+pub(super) fn is_not_understood(error: tss_esapi::Error) -> bool {
+    matches!(error, tss_esapi::Error::WrapperError(_))
+        || code(error).is_some_and(|code| matches!(code >> 16, 8 | 9))
+}
+
+fn describe(error: tss_esapi::Error) -> String {
+    match (code(error), response(error)) {
+        (None, _) => error.to_string(),
+        (Some(code), Some(_)) => format!("{error} (code {code:#x})"),
+        (Some(code), None) => format!("error code {code:#x}"),
     }
 }
 

@@ -9,6 +9,8 @@ mod config;
 mod connection;
 mod endorsement;
 mod error;
+mod handles;
+mod nv;
 mod quiet;
 mod seal;
 mod templates;
@@ -122,6 +124,7 @@ impl Tpm {
         let (reply, result) = oneshot::channel();
         let job: Job = Box::new(move |connector, attester| {
             if !reply.is_closed() {
+                attester.survey(connector);
                 let _ = reply.send(connector.with(|context| work(context, attester)));
             }
         });

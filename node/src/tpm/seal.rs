@@ -20,8 +20,8 @@ use tss_esapi::traits::{Marshall, UnMarshall};
 use zeroize::Zeroizing;
 
 use super::connection::{UNEXPECTED, pcr_list, primary};
-use super::error::{TpmError, failed};
-use super::{PCR_ATTEMPTS, templates};
+use super::error::{LOAD_DAMAGED, TpmError, failed, is_bad_parameter, response};
+use super::{PCR_ATTEMPTS, Tpm, templates};
 
 const VERSION: u8 = 1;
 
@@ -68,27 +68,7 @@ pub fn unseal(
     approver: &ApprovalPublic,
     approval: &Approval,
 ) -> Result<Zeroizing<[u8; 32]>, TpmError> {
-    if sealed.version != VERSION {
-        return Err(TpmError::SealVersion(sealed.version));
-    }
-    let (root, parent) = storage_root(context)?;
-    let unloadable = failed("load the sealed storage key, whose file may be damaged");
-    let public = Public::unmarshall(&sealed.public).map_err(unloadable)?;
-    if public.auth_policy().value() != approver.seal_policy() {
-        return Err(TpmError::OtherApprover);
-    }
-    let object = context
-        .execute_with_session(Some(AuthSession::Password), |context| {
-            context.load(root, sealed.private.clone().try_into()?, public)
-        })
-        .map_err(|error| {
-            if parent == sealed.parent {
-                unloadable(error)
-            } else {
-                TpmError::OtherTpm
-            }
-        })?;
-
+    let (root, object) = load(context, sealed, Some(approver))?;
     for _ in 0..PCR_ATTEMPTS {
         match Approved::check(context, approver, approval)?.open(context, root, object) {
             // Any PCR counts, even one outside the policy, and IMA extends one all day.
@@ -97,6 +77,53 @@ pub fn unseal(
         }
     }
     Err(TpmError::PcrsKeptMoving)
+}
+
+impl Tpm {
+    /// Checks that this TPM sealed `sealed`, and for `approver` if one is given. It stays sealed.
+    pub(crate) async fn check_sealed(
+        &self,
+        sealed: SealedKey,
+        approver: Option<ApprovalPublic>,
+    ) -> Result<(), TpmError> {
+        self.run(move |context, _| load(context, &sealed, approver.as_ref()).map(drop))
+            .await
+    }
+}
+
+/// The storage root, and the sealed object under it. A store may be discarded on the word that its
+/// key is damaged or another TPM's, so no passing or unknown fault is ever called that.
+fn load(
+    context: &mut Context,
+    sealed: &SealedKey,
+    approver: Option<&ApprovalPublic>,
+) -> Result<(KeyHandle, KeyHandle), TpmError> {
+    if sealed.version != VERSION {
+        return Err(TpmError::SealVersion(sealed.version));
+    }
+    let (damaged, undecided) = (failed(LOAD_DAMAGED), failed("load the sealed storage key"));
+    let public = Public::unmarshall(&sealed.public).map_err(damaged)?;
+    let private = sealed.private.clone().try_into().map_err(damaged)?;
+    let policy = public.auth_policy().clone();
+    let (root, parent) = storage_root(context)?;
+    let loaded = context.execute_with_session(Some(AuthSession::Password), |context| {
+        context.load(root, private, public)
+    });
+    let refusal = match loaded {
+        Ok(_) if approver.is_some_and(|key| policy.value() != key.seal_policy()) => {
+            return Err(TpmError::OtherApprover);
+        }
+        Ok(object) => return Ok((root, object)),
+        Err(error) if is_bad_parameter(error) && response(error).is_some() => error,
+        Err(error) => return Err(undecided(error)),
+    };
+    // Without a resource manager, another program may have put its own key in the root's slot.
+    let (_, name, _) = context.read_public(root).map_err(undecided)?;
+    Err(match (name.value() == parent, parent == sealed.parent) {
+        (false, _) => undecided(refusal),
+        (true, true) => damaged(refusal),
+        (true, false) => TpmError::OtherTpm,
+    })
 }
 
 /// An approval whose signature the TPM has checked.

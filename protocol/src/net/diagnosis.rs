@@ -27,6 +27,8 @@ use crate::{
 
 /// How a node's reason for taking no shards begins when it cannot take records either.
 pub const DISK_FAILED: &str = "its disk failed";
+/// How the fault of a node begins that is running without its store.
+pub const STORE_SHUT: &str = "its store is not open";
 /// The lacking stripes that one node names.
 pub const SAMPLE: usize = 512;
 const DEADLINE: Duration = Duration::from_secs(3);

@@ -27,7 +27,7 @@ fn run(machine: &Machine, flags: &[&str]) -> (Option<i32>, String) {
 
 /// Asserts these findings, each as its check, its status and some of its text, and no other failure.
 #[track_caller]
-fn expect(machine: &Machine, expected: &[(&str, &str, &str)]) {
+pub fn expect(machine: &Machine, expected: &[(&str, &str, &str)]) {
     let (code, stdout) = run(machine, &["--json"]);
     let report: Value = serde_json::from_str(&stdout).unwrap();
     let checks = report["checks"].as_array().unwrap().iter();
@@ -69,6 +69,7 @@ fn doctor_passes_a_sound_machine_and_names_each_fault_with_its_cure() {
             ("event log", "ok", "replays"),
             ("ima", "ok", "off"),
             ("profile", "ok", "testnet-1"),
+            ("sealed key", "ok", "this TPM and this network"),
             ("logs", "ok", ""),
             ("data folder", "ok", ""),
             ("key files", "ok", ""),
