@@ -2,7 +2,7 @@
 #![no_main]
 
 use shardkeep_fuzz::assert_printable;
-use shardkeep_protocol::attest::{ApprovalKey, Profile, Replay};
+use shardkeep_protocol::attest::{ApprovalKey, Profile, Replay, image::BootPath};
 
 static KEY: std::sync::LazyLock<ApprovalKey> =
     std::sync::LazyLock::new(|| ApprovalKey::from_seed(&[1; 32]));
@@ -10,6 +10,8 @@ static KEY: std::sync::LazyLock<ApprovalKey> =
 libfuzzer_sys::fuzz_target!(|log: &[u8]| match Replay::of(log) {
     Err(refusal) => assert_printable(refusal),
     Ok(replay) => {
+        let has_programs = replay.banks().any(|shown| shown.pcrs.contains_key(&4));
+        assert!(has_programs || BootPath::of_log(log).is_none());
         for shown in replay.banks() {
             assert_eq!(replay.mismatches(shown), []);
             assert!(shown.pcrs.values().all(|v| v.0.len() == shown.bank.size()));

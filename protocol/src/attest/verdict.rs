@@ -5,7 +5,7 @@
 
 use std::{cell::LazyCell, collections::BTreeSet};
 
-use super::image::MARK_PCR;
+use super::image::{IMAGE_PCR, MARK_PCR};
 use super::profile::never_extended;
 use super::{
     Bank, Evidence, FIRMWARE_PCRS, IMA_PCR, ImaFault, Inventory, Measurements, Profile, Refusal,
@@ -78,11 +78,11 @@ pub(super) fn judge<'a>(
             .filter(|p| distance(p) == (0, false))
             .collect();
         if booted.is_empty() {
-            refusals.push(explain(
-                shown,
-                &unexplained,
-                candidates.min_by_key(distance),
-            ));
+            // Of two that are equally near, that of the image which it booted says more.
+            let image = shown.pcrs.get(&IMAGE_PCR).filter(|value| !value.is_zero());
+            let is_other = |p: &Profile| image.is_some() && p.pcrs().get(&IMAGE_PCR) != image;
+            let nearest = candidates.min_by_key(|p| (distance(p), is_other(p)));
+            refusals.push(explain(shown, &unexplained, nearest));
         }
         for profile in booted {
             let fault = profile.ima.as_ref().and_then(|allowed| match &*inventory {

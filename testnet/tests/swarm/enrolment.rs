@@ -330,6 +330,10 @@ fn ima_profile_admits_listed_files_and_evicts_for_another() {
         matches!(page, Ok((Reply::Facts { news, .. }, _)) if news.iter().any(is_long))
     });
     assert_eq!(
+        operator.orders("members")["members"][0]["binds"],
+        "listed_files"
+    );
+    assert_eq!(
         operator.usage(),
         json!([["testnet-1", 0, 0], ["ima", 0, 0], ["long", 1, 1]])
     );
@@ -348,8 +352,8 @@ fn ima_profile_admits_listed_files_and_evicts_for_another() {
         &format!("approve {id} --name busy --ima"),
         "--allow-violations",
     );
-    operator.orders(&format!(
-        "approve {id} --name busy --ima --allow-violations"
-    ));
+    let approve = format!("approve {id} --name busy --ima --allow-violations");
+    let warnings = operator.0.run(&operator.words(&approve), b"").stderr;
+    assert!(String::from_utf8_lossy(&warnings).contains("tmpfs"));
     net.wait_for_state(&node, MemberState::Ready);
 }

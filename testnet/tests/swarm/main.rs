@@ -29,6 +29,7 @@ mod names;
 mod newer_tpm;
 mod operations;
 mod plans;
+mod profiles;
 mod prune;
 mod released;
 mod repair;

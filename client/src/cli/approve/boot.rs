@@ -7,7 +7,9 @@ use serde_json::json;
 use shardkeep_protocol::{
     attest::{
         Binds, FIRMWARE_PCRS, IMA_PCR, Measurements, PcrValue, Profile,
-        image::{BOOT_PCR, EMPTY_PCRS, IMAGE_PCR, MARK_PCR, MODEL_PCRS, is_image_profile},
+        image::{
+            ADD_ON_PCRS, BOOT_PCR, EMPTY_PCRS, IMAGE_PCR, MARK_PCR, MODEL_PCRS, is_image_profile,
+        },
     },
     wire::ProfileReport,
 };
@@ -41,10 +43,12 @@ pub async fn run(command: &Command, json: bool) -> Result<()> {
         (None, None) => bail!("give a node, --values or --image"),
     };
     // A new profile must not be laxer by accident than the one that it follows. With no node to
-    // tell which that is, it may be any.
+    // tell which that is, it may be any. A changed image can be nearest to any profile too.
     let nearest = machine.as_ref().map(|machine| machine.refusal.nearest());
     let mut before = others.clone();
-    before.retain(|other| nearest.is_none_or(|nearest| nearest == Some(&other.name)));
+    before.retain(|other| {
+        profiles::binds(other).is_image() || nearest.is_none_or(|name| name == Some(&other.name))
+    });
     let is_approved_image = others.iter().any(|other| has_image_of(other, &shown));
     if is_approved_image && command.pcrs.is_empty() {
         before.retain(|other| profiles::binds(other).is_image());
@@ -128,8 +132,8 @@ fn choose(
     Ok(fixed)
 }
 
-/// What a profile hands down to the one that follows it. An image's never hands down its mark, and
-/// nothing to a machine that booted no unified kernel image.
+/// What a profile hands down to the one that follows it. An image's hands down only what rules out
+/// another command line, and only to a machine that booted a unified kernel image.
 fn inherited<'a>(
     other: &'a ProfileReport,
     shown: &Measurements,
@@ -139,7 +143,7 @@ fn inherited<'a>(
         pcrs::is_filled(shown, IMAGE_PCR),
     );
     let all = other.pcrs.iter().map(|(&pcr, value)| (pcr, value));
-    all.filter(move |&(pcr, _)| !is_image || has_stub && pcr != MARK_PCR)
+    all.filter(move |&(pcr, _)| !is_image || has_stub && ADD_ON_PCRS.contains(&pcr))
 }
 
 fn warn_of_gaps(
