@@ -129,6 +129,9 @@ fn storage_state(node: &Node, id: NodeId) -> (&'static str, String, Outcome) {
     if let Some(why) = node.condition.store.lock().clone() {
         return ("its store does not open", why, Outcome::Refused);
     }
+    if let Some(why) = node.condition.tpm.lock().clone() {
+        return ("waiting for its TPM", why, Outcome::Pending);
+    }
     if node.holder.get().is_none() {
         let advice = match node.session.directory().leader() {
             Some(_) => "It is proving to the TTP what it booted.",

@@ -42,10 +42,19 @@ fn is_safe_to_try(context: &mut Context, index: NvIndexHandle) -> bool {
     public.is_ok_and(|(public, _)| public.attributes().auth_read() && public.attributes().no_da())
 }
 
-/// Halves its step whenever the TPM says that a read passes the end of the index or of its buffer.
+/// Halves its step whenever the TPM says that a read passes the end of its buffer, or of the index,
+/// whose size tss-esapi withholds if it does not know an attribute.
 fn read_as(context: &mut Context, auth: NvAuth, index: NvIndexHandle) -> Result<Vec<u8>> {
     let (mut bytes, mut step) = (Vec::new(), FIRST_STEP);
-    while let (1.., Ok(offset)) = (step, u16::try_from(bytes.len())) {
+    let public = context.nv_read_public(index);
+    let size = public.map_or(u16::MAX, |(public, _)| {
+        public.data_size().try_into().unwrap_or(u16::MAX)
+    });
+    while let Ok(offset) = u16::try_from(bytes.len()) {
+        step = step.min(size.saturating_sub(offset));
+        if step == 0 {
+            break;
+        }
         let part = context.execute_with_session(Some(AuthSession::Password), |context| {
             context.nv_read(auth, index, step, offset)
         });

@@ -207,6 +207,23 @@ fn reset_acts_only_on_proof_and_what_it_sets_aside_can_be_put_back() {
 }
 
 #[test]
+fn init_warns_of_loose_chips_when_given_vendor_roots() {
+    let net = Net::start(1);
+    let mut init = Command::new(program("shardkeep-node"));
+    init.current_dir(&net.testnet.dir)
+        .args(["init", "--network", "network.toml", "--ttp", "ttp1"])
+        .args(["--config", "new/node.toml", "--data-dir", "new/data"]);
+    let warns = |init: &mut Command| {
+        let output = init.output().unwrap();
+        assert!(output.status.success(), "{output:?}");
+        String::from_utf8_lossy(&output.stderr).contains("loose chip")
+    };
+    fs::write(net.path("ids"), "ab".repeat(32)).unwrap();
+    assert!(!warns(init.arg("--pinned").arg(net.path("ids"))));
+    assert!(warns(init.args(["--vendor-roots", "vendor/roots"])));
+}
+
+#[test]
 fn key_of_another_network_is_named_and_never_discarded() {
     let (net, other) = (Net::start(1), Net::start(0));
     let node = net.machine("n0");
