@@ -20,6 +20,12 @@ use rustix::{
 
 use crate::{SELF, console::Console};
 
+/// dhcpcd looks for a user to change to, though it already runs without root, and reports it when
+/// the kernel drops a packet that it was about to read.
+const HARMLESS: [&str; 2] = [
+    "no such user dhcpcd",
+    "dhcp_readudp: Resource temporarily unavailable",
+];
 const LONGEST_LINE: u64 = 4096;
 const LONGEST_PAUSE: Duration = Duration::from_secs(60);
 
@@ -198,6 +204,7 @@ impl Service {
         let (name, console) = (self.name, self.console.clone());
         let (sender, last_line) = mpsc::channel();
         thread::spawn(move || {
+            let lines = lines.filter(|line| !HARMLESS.contains(&line.as_str()));
             let shown = lines.inspect(|line| console.say(&format!("{name}: {line}")));
             sender.send(shown.last())
         });

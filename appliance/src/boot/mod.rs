@@ -126,6 +126,7 @@ impl Slots {
              back to; write the disk again"
         );
         self.tidy()?;
+        firmware::set_note(FAILURE, None)?;
 
         let mut write = || -> Result<()> {
             let mut mkfs = Command::new("/sbin/mkfs.fat");
@@ -149,7 +150,6 @@ impl Slots {
         self.standing = state::standing(false, files(boot, spare));
         written?;
 
-        firmware::set_note(FAILURE, None)?;
         firmware::set_note(TRIED_SLOT, Some(&spare.guid.to_string()))?;
         boot.point(TRIAL_ENTRY, spare, TRIAL)?.boot_next()
     }

@@ -58,7 +58,10 @@ impl Search {
                     let uuid = format(chosen).with_context(|| format!("cannot format {name}"))?;
                     return self.open(disk, &uuid);
                 }
-                Choice::Wait => self.console.state("looking for the data disk", ""),
+                Choice::Wait => self.console.state(
+                    "looking for the data disk",
+                    "It waits until no more devices appear.",
+                ),
                 Choice::Explain(why) => {
                     self.console.state("no data disk", &why);
                     thread::sleep(Duration::from_secs(2));
