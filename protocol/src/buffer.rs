@@ -12,10 +12,10 @@ use std::{
 use memmap2::MmapMut;
 use parking_lot::Mutex;
 
-use crate::limits::BULK_SHARD;
+use crate::limits::{BULK_SHARD, MEMORY_PAGE};
 
 /// Every buffer's address is a multiple of this.
-pub const PAGE: usize = 4096;
+pub const PAGE: usize = MEMORY_PAGE;
 const HUGE_PAGE: usize = 2 << 20;
 /// The largest buffer that is kept: the usual stripe, at any offset in a page.
 const LARGEST: usize = 2 * HUGE_PAGE + PAGE;

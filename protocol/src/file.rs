@@ -4,92 +4,18 @@ use std::{
     fs::{self, File, OpenOptions},
     io::{self, Read, Write},
     os::unix::fs::{DirBuilderExt, OpenOptionsExt},
-    path::{Path, PathBuf},
+    path::Path,
 };
 
 use serde::de::DeserializeOwned;
+pub use shardkeep_rules::io::{At, FileError, read_text, read_toml, show};
 use zeroize::Zeroizing;
 
 use crate::{
     cipher::Secret,
     id::{NodeId, Nonce},
-    limits::MAX_TEXT_FILE,
-    phrase, text,
+    phrase,
 };
-
-/// A failure, with the file that it concerns.
-#[derive(Debug, thiserror::Error)]
-#[error("{}: {cause}", show(.path))]
-pub struct FileError {
-    pub path: PathBuf,
-    pub cause: io::Error,
-}
-
-impl FileError {
-    pub fn invalid(path: &Path, why: impl ToString) -> Self {
-        let cause = io::Error::new(io::ErrorKind::InvalidData, why.to_string());
-        Self {
-            path: path.to_owned(),
-            cause,
-        }
-    }
-
-    pub fn is_missing(&self) -> bool {
-        self.cause.kind() == io::ErrorKind::NotFound
-    }
-}
-
-/// Adds the path to an I/O error.
-pub trait At<T> {
-    fn at(self, path: &Path) -> Result<T, FileError>;
-}
-
-impl<T, E: Into<io::Error>> At<T> for Result<T, E> {
-    fn at(self, path: &Path) -> Result<T, FileError> {
-        self.map_err(|cause| FileError {
-            path: path.to_owned(),
-            cause: cause.into(),
-        })
-    }
-}
-
-/// A path, safe to print.
-pub fn show(path: &Path) -> String {
-    text::escape(path.as_os_str().as_encoded_bytes())
-}
-
-/// Reads text that a person may have saved or typed.
-pub fn read_text(from: impl Read) -> io::Result<String> {
-    let mut bytes = Zeroizing::new(Vec::new());
-    from.take(MAX_TEXT_FILE + 1).read_to_end(&mut bytes)?;
-    let invalid = |why| io::Error::new(io::ErrorKind::InvalidData, why);
-    if bytes.len() as u64 > MAX_TEXT_FILE {
-        return Err(invalid("it is larger than the limit of 1 MiB"));
-    }
-    text::decode(&bytes).ok_or_else(|| invalid("it is not UTF-8 text; save it as UTF-8"))
-}
-
-pub fn read_toml<T: DeserializeOwned>(path: &Path) -> Result<T, FileError> {
-    let text = File::open(path).and_then(read_text).at(path)?;
-    toml::from_str(&text).map_err(|error| {
-        let before = error
-            .span()
-            .and_then(|span| text.get(..span.start))
-            .unwrap_or_default();
-        let line = before.matches('\n').count() + 1;
-        // The line itself is not quoted: a key file given by mistake must not end up in a log.
-        let key = before
-            .lines()
-            .next_back()
-            .and_then(|start| start.split_once('='))
-            .filter(|_| !before.ends_with('\n'));
-        let place = key.map_or(String::new(), |(key, _)| format!(", `{}`", key.trim()));
-        FileError::invalid(
-            path,
-            text::line(&format!("line {line}{place}: {}", error.message())),
-        )
-    })
-}
 
 /// Reads `version` first, so that the new keys of a later file are not reported as mistakes.
 pub fn read_versioned_toml<T: DeserializeOwned>(path: &Path, known: u32) -> Result<T, FileError> {

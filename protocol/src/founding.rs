@@ -4,7 +4,6 @@
 use std::{fs, path::Path};
 
 use libp2p::Multiaddr;
-use serde::{Deserialize, Serialize};
 
 use crate::{
     attest::ApprovalKey,
@@ -16,6 +15,7 @@ use crate::{
     network::{Charter, Network, NetworkFile, Root, Timers},
     signed::{Invalid, Signed, SigningKey},
     user::UserKeys,
+    wire::added::appliance::TtpSecrets,
 };
 
 pub const NETWORK_FILE: &str = "network.toml";
@@ -150,21 +150,29 @@ impl TtpKeys {
         Secret::new(*self.signing.seed()).derive("shardkeep 1 TTP disk", b"")
     }
 
+    pub fn check(secrets: &TtpSecrets, network: NetworkId) -> Result<Self, UnfitKeys> {
+        let signing = SigningKey::from_seed(secrets.signing.expose());
+        let approval = ApprovalKey::from_seed(secrets.approval.expose());
+        let network = (secrets.charter.clone().check(network)).map_err(UnfitKeys::Charter)?;
+        if !network.charter.ttps.contains(&signing.public())
+            || network.charter.approval != approval.public()
+        {
+            return Err(UnfitKeys::NotNamed);
+        }
+        Ok(Self {
+            signing,
+            approval,
+            network,
+        })
+    }
+
     pub fn load(folder: &Path, network: NetworkId) -> Result<Self, FileError> {
-        let keys = TtpSecrets::load(folder)?.check(network);
+        let keys = Self::check(&read_ttp_secrets(folder)?, network);
         keys.map_err(|why| match why {
             UnfitKeys::Charter(why) => FileError::invalid(&folder.join(CHARTER), why),
             why => FileError::invalid(folder, why),
         })
     }
-}
-
-/// A TTP's folder as it is stored, before any check.
-#[derive(Clone, Serialize, Deserialize)]
-pub struct TtpSecrets {
-    signing: Secret,
-    approval: Secret,
-    charter: Signed<Charter>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -176,30 +184,13 @@ pub enum UnfitKeys {
     NotNamed,
 }
 
-impl TtpSecrets {
-    pub fn load(folder: &Path) -> Result<Self, FileError> {
-        let path = folder.join(CHARTER);
-        Ok(Self {
-            signing: file::read_secret(&folder.join(TTP_KEY))?,
-            approval: file::read_secret(&folder.join(APPROVAL_KEY))?,
-            charter: codec::decode(&fs::read(&path).at(&path)?)
-                .map_err(|why| FileError::invalid(&path, Invalid::from(why)))?,
-        })
-    }
-
-    pub fn check(&self, network: NetworkId) -> Result<TtpKeys, UnfitKeys> {
-        let signing = SigningKey::from_seed(self.signing.expose());
-        let approval = ApprovalKey::from_seed(self.approval.expose());
-        let network = (self.charter.clone().check(network)).map_err(UnfitKeys::Charter)?;
-        if !network.charter.ttps.contains(&signing.public())
-            || network.charter.approval != approval.public()
-        {
-            return Err(UnfitKeys::NotNamed);
-        }
-        Ok(TtpKeys {
-            signing,
-            approval,
-            network,
-        })
-    }
+/// Reads a TTP's folder, and checks nothing.
+pub fn read_ttp_secrets(folder: &Path) -> Result<TtpSecrets, FileError> {
+    let path = folder.join(CHARTER);
+    Ok(TtpSecrets {
+        signing: file::read_secret(&folder.join(TTP_KEY))?,
+        approval: file::read_secret(&folder.join(APPROVAL_KEY))?,
+        charter: codec::decode(&fs::read(&path).at(&path)?)
+            .map_err(|why| FileError::invalid(&path, Invalid::from(why)))?,
+    })
 }

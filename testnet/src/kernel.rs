@@ -6,7 +6,7 @@ use std::io::Write;
 use anyhow::Result;
 use shardkeep_protocol::attest::{Bank, IMA_PCR, Replay};
 
-use crate::{firmware, swtpm::Swtpm};
+use crate::swtpm::{self, Swtpm};
 
 /// Where the kernel finds the node's program.
 pub const DAEMON: &str = "/usr/bin/shardkeep-node";
@@ -92,7 +92,7 @@ impl Kernel {
         for entry in entries {
             log.write_all(&self.log_entry(entry))?;
             let hashed = self.hashed(entry);
-            firmware::extend(&mut connection, entry.pcr, banks, |bank| {
+            swtpm::extend(&mut connection, entry.pcr, banks, |bank| {
                 let hash = if self.pads { Bank::Sha1 } else { bank };
                 let mut digest = match entry.digest {
                     Some(_) => hash.hash(&[&hashed]),

@@ -1,7 +1,6 @@
 //! A local Shardkeep network of real daemons and software TPMs.
 
 pub mod chaos;
-pub mod estate;
 pub mod firmware;
 pub mod hosts;
 pub mod kernel;
@@ -10,12 +9,16 @@ mod network;
 mod process;
 pub mod swtpm;
 pub mod tpm_proxy;
-mod ttps;
 pub mod uki;
 pub mod vendor;
 
 pub use self::{
     machine::Machine,
-    network::{NodeRow, Testnet, USERS},
+    network::{NodeRow, Testnet, USERS, zones},
     process::find_program,
 };
+
+#[doc(hidden)]
+pub mod estate {
+    pub use crate::zones;
+}

@@ -9,7 +9,7 @@ use bytesize::ByteSize;
 use clap::{Args, CommandFactory, Parser, Subcommand, error::ErrorKind, value_parser};
 use shardkeep_program::manual;
 use shardkeep_protocol::{file::show, policy::Tier, text};
-use shardkeep_testnet::{Machine, Testnet, chaos::Limits, estate, find_program};
+use shardkeep_testnet::{Machine, Testnet, chaos::Limits, find_program, zones};
 
 /// Runs a Shardkeep network on loopback: real daemons, each with a software TPM of its own.
 #[derive(Parser)]
@@ -65,7 +65,7 @@ struct Names {
 #[derive(Args)]
 struct Kind {
     /// Zones, as names such as oslo,rome,lima or as a count
-    #[arg(long, alias = "zone", value_parser = estate::zones)]
+    #[arg(long, alias = "zone", value_parser = zones)]
     zones: Option<std::vec::Vec<String>>,
     /// Tiers, which take turns within each zone
     #[arg(

@@ -4,7 +4,7 @@
 //! later command can find it. A recorded pid is believed only while that process works there.
 
 use std::fs::{self, File};
-use std::io::Write;
+use std::io::{Read, Write};
 use std::net::{Ipv4Addr, TcpStream};
 use std::ops::Range;
 use std::os::unix::process::CommandExt;
@@ -18,6 +18,7 @@ use anyhow::{Context, Result, bail, ensure};
 use rustix::io::Errno;
 use rustix::process::{Pid, Signal, kill_process};
 use shardkeep_node::tpm::TpmConfig;
+use shardkeep_protocol::attest::Bank;
 
 use crate::tpm_proxy;
 
@@ -199,4 +200,37 @@ impl Swtpm {
             .parse()
             .ok()
     }
+}
+
+/// `TPM2_PCR_Extend`, authorised by the PCR's empty password.
+pub(crate) fn extend(
+    tpm: &mut TcpStream,
+    pcr: u8,
+    banks: &[Bank],
+    digest: impl Fn(Bank) -> Vec<u8>,
+) -> Result<()> {
+    const WITH_SESSIONS: [u8; 2] = [0x80, 0x02];
+    const PCR_EXTEND: u32 = 0x182;
+    const EMPTY_PASSWORD: [u8; 9] = [0x40, 0, 0, 0x09, 0, 0, 0, 0, 0];
+    let mut body = [PCR_EXTEND, pcr.into(), EMPTY_PASSWORD.len() as u32]
+        .map(u32::to_be_bytes)
+        .concat();
+    body.extend(EMPTY_PASSWORD);
+    body.extend((banks.len() as u32).to_be_bytes());
+    for &bank in banks {
+        body.extend(bank.id().to_be_bytes());
+        body.extend(digest(bank));
+    }
+    let size = (body.len() as u32 + 6).to_be_bytes();
+    tpm.write_all(&[&WITH_SESSIONS[..], &size, &body].concat())?;
+    let mut header = [0; 10];
+    tpm.read_exact(&mut header)
+        .context("the TPM did not answer")?;
+    let [_, _, _, _, _, size, code @ ..] = header;
+    let code = u32::from_be_bytes(code);
+    ensure!(
+        code == 0,
+        "the TPM did not extend PCR {pcr}: error {code:#x}"
+    );
+    Ok(tpm.read_exact(&mut vec![0; usize::from(size).saturating_sub(header.len())])?)
 }

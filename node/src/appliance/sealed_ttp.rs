@@ -122,7 +122,7 @@ impl SealedTtp {
         let mut opened = self.opened.lock().await;
         let transport = self.tpm.open_credential(&delivery.credential).await?;
         let bundle = TtpBundle::decrypt(&transport, &delivery.bundle)?;
-        let keys = bundle.secrets.check(self.network)?;
+        let keys = TtpKeys::check(&bundle.secrets, self.network)?;
         let ttp = keys.signing.public();
         session.learn(News::Charter(keys.network.charter.signed().clone()))?;
         let is_serving = |key| session.directory().is_serving(key);
@@ -213,7 +213,7 @@ impl SealedTtp {
                 Err(error) => return Err(error.into()),
             };
             let bundle = TtpBundle::decrypt(&key, &stored.bundle)?;
-            let keys = bundle.secrets.check(self.network)?;
+            let keys = TtpKeys::check(&bundle.secrets, self.network)?;
             let opened = Opened {
                 approval: approval.clone(),
                 stored: Stored {

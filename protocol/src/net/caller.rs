@@ -13,11 +13,11 @@ use crate::{
     codec,
     directory::{Directory, News},
     id::{NetworkId, Nonce, PeerKey, VaultId},
-    limits::{CALL_DEADLINE, DIAL_DEADLINE},
+    limits::{BLOCK, CALL_DEADLINE, DIAL_DEADLINE},
     membership::{NotMember, Peer},
     signed::{Invalid, Signed, SigningKey},
     wire::{
-        Denial, Op, Reply, Request, Response,
+        Denial, Op, Reply, Request, Response, VaultOp,
         added::{AddedOp, AddedReply},
     },
 };
@@ -162,7 +162,7 @@ impl Caller {
         op: Op,
         body: Bytes,
     ) -> BoxFuture<'a, Result<(Reply, Bytes), CallError>> {
-        let size = body.len().max(op.shard_bytes_wanted());
+        let size = body.len().max(shard_bytes_wanted(&op));
         patiently(move || {
             let (op, body) = (op.clone(), body.clone());
             async move {
@@ -240,5 +240,16 @@ impl Caller {
     fn directory_from(&self, news: Vec<News>) -> Result<Directory, CallError> {
         Directory::from_news(self.network, news)
             .ok_or(CallError::Lied("no charter of this network"))
+    }
+}
+
+/// The most that the body of the reply to `op` can have.
+fn shard_bytes_wanted(op: &Op) -> usize {
+    match op {
+        Op::Vault {
+            op: VaultOp::GetShard { blocks, .. },
+            ..
+        } => blocks.len().saturating_mul(BLOCK),
+        _ => 0,
     }
 }

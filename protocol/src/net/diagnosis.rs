@@ -282,20 +282,16 @@ impl<'a> Examination<'a> {
             return Some(Ailment::ShardsOutOfReach);
         }
         let stripes = self.lacking_stripes().await;
-        let mut slots = vec![BTreeSet::new(); stripes.len()];
         let nodes = self.answers.keys().copied().collect();
-        let answers = self.ask(nodes, VaultOp::Holdings { stripes }).await;
-        let is_everybody = answers.len() == sources.len() + earlier;
-        for (.., reply) in answers {
-            if let VaultReply::Holdings(holdings) = reply {
-                (slots.iter_mut().zip(holdings)).for_each(|(all, held)| all.extend(held));
-            }
-        }
+        let counts = (self.session)
+            .count_shards(placement, nodes, stripes, Some(DEADLINE))
+            .await;
+        let is_everybody = counts.answers == sources.len() + earlier;
         let ailment = match is_everybody {
             true => Ailment::BeyondRepair,
             false => Ailment::ShardsOutOfReach,
         };
-        (slots.iter().any(|held| held.len() < needed)).then_some(ailment)
+        (counts.of_stripes.iter().any(|count| *count < needed)).then_some(ailment)
     }
 
     async fn lacking_stripes(&self) -> Vec<StripeId> {

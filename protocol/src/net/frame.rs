@@ -112,3 +112,27 @@ impl Frame {
         Ok(to.close().await?)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use futures::executor::block_on;
+
+    use super::*;
+
+    #[test]
+    fn frame_cut_anywhere_is_called_truncated() {
+        let frame = Frame {
+            head: (0..=255).cycle().take(700).collect(),
+            body: (0..50).collect(),
+        };
+        let mut wire = Vec::new();
+        block_on(frame.write(&mut wire, || {})).unwrap();
+        assert_eq!(block_on(Frame::read(&mut &wire[..])), Ok(frame));
+        for cut in 0..wire.len() {
+            assert_eq!(
+                block_on(Frame::read(&mut &wire[..cut])),
+                Err(FrameError::Truncated)
+            );
+        }
+    }
+}

@@ -1,5 +1,5 @@
 //! The network, from the bottom up: libp2p transports, framed streams, signed calls, and a session
-//! that knows the swarm and can read a stripe from it. This is the only impure part of the crate.
+//! that knows the swarm and can read a stripe from it.
 
 mod address;
 pub mod audit;
@@ -43,5 +43,5 @@ pub use self::{
     health::Health,
     reach::Reach,
     relay::circuits_through,
-    session::{Answer, Session},
+    session::{Answer, Session, ShardCounts},
 };

@@ -1,6 +1,7 @@
 //! A caller that knows the swarm: it finds nodes by id, and keeps itself and them up to date.
 
 mod formers;
+mod shard_counts;
 
 use std::{collections::BTreeSet, ops::Range, time::Duration};
 
@@ -14,6 +15,7 @@ use tokio::{
     time::{Instant, timeout_at},
 };
 
+pub use self::shard_counts::ShardCounts;
 use super::{CallError, Caller, Health};
 use crate::{
     directory::{Directory, News},

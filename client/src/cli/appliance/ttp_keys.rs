@@ -9,7 +9,7 @@ use serde_json::json;
 use shardkeep_protocol::{
     attest::{self, Bank, Binding, Binds, Identity, Measurements, Profile, Trust, image::Image},
     file::{self, show},
-    founding::TtpSecrets,
+    founding::{TtpKeys, read_ttp_secrets},
     id::{self, NodeId, TtpKey},
     net::{CallError, Caller},
     text,
@@ -145,8 +145,8 @@ pub async fn run(command: Command, json: bool) -> Result<()> {
 
 async fn make_ttp(folder: &Path, boot: &Boot, trusted: &Trusted, json: bool) -> Result<()> {
     let keys = Keys::load(&trusted.pinned.office)?;
-    let secrets = TtpSecrets::load(folder)?;
-    let checked = (secrets.check(keys.network.root)).with_context(|| show(folder))?;
+    let secrets = read_ttp_secrets(folder)?;
+    let checked = TtpKeys::check(&secrets, keys.network.root).with_context(|| show(folder))?;
     let (ttp, bundle) = (
         checked.signing.public(),
         TtpBundle::new(secrets, trusted.load()?),
