@@ -13,7 +13,6 @@ use std::{
 };
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use bytesize::ByteSize;
 use serde::Deserialize;
 use shardkeep_protocol::{
     attest::Certificate,
@@ -23,7 +22,7 @@ use shardkeep_protocol::{
     network::NetworkFile,
 };
 
-pub use self::values::{Address, Fingerprint, Host, Interface};
+pub use self::values::{Address, Capacity, Fingerprint, Host, Interface};
 use crate::kernel::names_in;
 
 const SETTINGS: &str = "settings.toml";
@@ -41,7 +40,7 @@ pub struct Settings {
     pub time_servers: Option<Vec<Host>>,
     /// It is only ever compared and shown.
     pub disk: Option<String>,
-    pub capacity: Option<ByteSize>,
+    pub capacity: Option<Capacity>,
     pub advertise: Vec<Multiaddr>,
     pub monitor: Option<SocketAddr>,
     #[serde(with = "humantime_serde")]
@@ -83,10 +82,6 @@ impl Settings {
         ensure!(
             self.monitor.is_none_or(|at| at.port() >= 1024),
             "`monitor` needs a port from 1024 up, as in \"0.0.0.0:7411\""
-        );
-        ensure!(
-            self.capacity.is_none_or(|size| size >= ByteSize::mb(1)),
-            "`capacity` is less than 1 MB; give it with a unit, as in \"4 TB\""
         );
         let seconds = self.trial_time.unwrap_or(USUAL_TRIAL_TIME).as_secs();
         ensure!(

@@ -56,6 +56,7 @@ fn mistake_is_explained_with_its_line() {
             "address = '2001:db8::2/64'\ngateway = '192.0.2.1'",
             "same IP",
         ),
+        ("capacity = '1,5 TB'", "line 1, `capacity`: give a size"),
         ("capacity = 4", "with a unit"),
         ("trial_time = '0s'", "from 10 s"),
         ("trial_time = '9999999999years'", "to 24 h"),

@@ -3,6 +3,7 @@
 
 use std::{fmt, net::IpAddr};
 
+use bytesize::ByteSize;
 use serde::Deserialize;
 
 fn is_word(text: &str, longest: usize, marks: &str) -> bool {
@@ -76,6 +77,24 @@ impl TryFrom<String> for Host {
             true => Ok(Self(text.into())),
             false => Err("give a host's name or address, such as \"ntp.example.org\""),
         }
+    }
+}
+
+/// A number of bytes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "toml::Value")]
+pub struct Capacity(pub u64);
+
+impl TryFrom<toml::Value> for Capacity {
+    type Error = &'static str;
+
+    fn try_from(value: toml::Value) -> Result<Self, Self::Error> {
+        // A tiny size is one whose unit was forgotten.
+        let size = ByteSize::deserialize(value)
+            .ok()
+            .filter(|size| *size >= ByteSize::mb(1));
+        size.map(|size| Self(size.0))
+            .ok_or("give a size of at least 1 MB with a unit, such as \"1.5 TB\"")
     }
 }
 
