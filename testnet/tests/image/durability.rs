@@ -78,7 +78,7 @@ fn power_cut_during_the_first_format_leaves_a_disk_that_is_formatted_again() {
     let before = written();
     vm.switch_on();
     vm.slow_down_disk(1, 32 << 10);
-    vm.expect("ormatting");
+    vm.expect("Formatting");
     patiently("the format is under way", || {
         (written() > before + (64 << 10)).then_some(())
     });

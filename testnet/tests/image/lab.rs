@@ -36,11 +36,10 @@ pub struct Lab {
 impl Lab {
     /// One TTP, and `nodes` storage nodes.
     pub fn start(nodes: usize) -> Self {
-        Self::with_ttps(1, 1, nodes)
+        Self::with_ttps(1, nodes)
     }
 
-    /// A network of `ttps` TTPs, of which the first `running` run.
-    pub fn with_ttps(ttps: usize, running: usize, nodes: usize) -> Self {
+    pub fn with_ttps(ttps: usize, nodes: usize) -> Self {
         let timers = Timers {
             reattest: Duration::from_secs(15),
             offline: Duration::from_secs(20),
@@ -49,9 +48,6 @@ impl Lab {
         let lan = Lan::new().unwrap();
         let (dir, node) = (lan.folder().join("net"), program("shardkeep-node"));
         let testnet = Testnet::create_with_ttps(&dir, node, timers, ttps).unwrap();
-        for absent in &testnet.machines().unwrap()[running..] {
-            fs::remove_dir(&absent.dir).unwrap();
-        }
         (0..nodes).for_each(|_| drop(testnet.install().unwrap()));
         for (number, machine) in (101..).zip(testnet.machines().unwrap()) {
             let address = format!("192.0.2.{number}");
@@ -178,7 +174,7 @@ impl Lab {
     /// Waits until this boot of `vm` is a ready member.
     #[track_caller]
     pub fn wait_until_serving(&self, vm: &mut Vm) {
-        while !vm.expect("State:").starts_with("serving") {}
+        vm.expect("State:     serving");
         self.wait_for_state(vm.id(), MemberState::Ready);
     }
 }

@@ -42,9 +42,9 @@ fn shortest_two_separately_written_disks_share_one_profile() {
     let mut profiles = profiles["profiles"].as_array().unwrap().iter();
     let profile = profiles.find(|profile| profile["name"] == "v1").unwrap();
     assert_eq!(profile["nodes"], 2, "{profile}");
-    let members = lab.ok(&["members"]);
-    let bound = members.lines().filter(|line| line.contains("daemon"));
-    assert_eq!(bound.count(), 2, "{members}");
+    let members = lab.json(&["members"]);
+    let binds = [0, 1].map(|index| &members["members"][index]["binds"]);
+    assert_eq!(binds, ["daemon"; 2], "{members}");
 
     lab.create_mirror();
     lab.put("file", &noise(1, 100_000));

@@ -39,7 +39,7 @@ fn machine_explains_bad_settings_spares_disks_with_data_and_sets_its_clock() {
 
     vm.disks[0].put("settings.toml", fixed_address(&vm).as_bytes());
     vm.switch_on();
-    vm.expect("blank");
+    vm.expect("There is no blank disk");
     vm.shut_down();
 
     // With a blank disk beside them it works, though its own clock is years behind.
@@ -49,7 +49,7 @@ fn machine_explains_bad_settings_spares_disks_with_data_and_sets_its_clock() {
     vm.disks.push(blank);
     vm.options = vec!["-rtc".into(), "base=2020-01-01".into()];
     lab.enrol(&mut vm, &image);
-    assert!(time.answers() > 0);
+    assert!(time.answers() > 0 && vm.console().contains("System clock was stepped"));
     assert_eq!(lab.json(&["status"])["attention"], serde_json::json!([]));
     vm.shut_down();
     assert!(vm.disks[3].is_clean());

@@ -101,10 +101,12 @@ fn found_on_disks<'a>(vm: &Vm, needles: &[(&'a str, Vec<u8>)]) -> Vec<&'a str> {
 #[test]
 fn changed_daemon_or_command_line_is_refused_and_unseals_no_key() {
     // Two of the TTPs run elsewhere, and so can judge the machine that is the third.
-    let (image, lab) = (Image::version("1"), Lab::with_ttps(3, 2, 1));
+    let (image, lab) = (Image::version("1"), Lab::with_ttps(2, 1));
     let mut vm = lab.appliance(1, &image, [Bus::Virtio; 2]);
     let id = lab.enrol(&mut vm, &image);
+    lab.ok(&["ttp", "add"]);
     let make = ["appliance", "make-ttp", &vm.address(), "--keys", "net/ttp3"];
+    fs::write(lab.testnet.dir.join("pinned"), id.to_string()).unwrap();
     let (efi, roots) = (image.efi(), lab.vendor_roots());
     vm.skip_console();
     lab.ok(&[&make[..], &["--image", &efi, "--vendor-roots", &roots]].concat());

@@ -238,7 +238,7 @@ impl Vm {
 
     fn note(&self, what: &str) {
         let seconds = self.made.elapsed().as_secs();
-        println!("{seconds:4} vm{}: {what}", self.number);
+        println!("{seconds:4} vm{}: {}", self.number, what.trim());
     }
 }
 
