@@ -2,7 +2,7 @@
 //! Every key is also in `node.toml`, the commented sample, and a test keeps the two in step.
 
 use std::{
-    net::{Ipv4Addr, Ipv6Addr},
+    net::{Ipv4Addr, Ipv6Addr, SocketAddr},
     num::NonZeroU32,
     path::{Path, PathBuf},
 };
@@ -17,7 +17,7 @@ use shardkeep_protocol::{
     net::{self, Multiaddr},
 };
 
-use crate::{monitor::MonitorConfig, tpm::TpmConfig};
+use crate::tpm::TpmConfig;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -95,6 +95,22 @@ pub struct TtpConfig {
     pub pinned: Vec<NodeId>,
     #[serde(default)]
     pub allow_sha1: bool,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct MonitorConfig {
+    pub enabled: bool,
+    pub listen: SocketAddr,
+}
+
+impl Default for MonitorConfig {
+    fn default() -> Self {
+        Self {
+            enabled: true,
+            listen: (Ipv4Addr::LOCALHOST, 7411).into(),
+        }
+    }
 }
 
 /// The default for TCP and for UDP.

@@ -1,81 +1,32 @@
-//! A running node: its parts, and the order in which they start.
+//! Building a node's parts and running them. Each is handed what it uses, and holds only parts that
+//! were built before it, so all are dropped at a stop and the databases close cleanly.
 
-use std::{
-    path::Path,
-    sync::{Arc, OnceLock},
-    time::Duration,
-};
+use std::{path::Path, sync::Arc, time::Duration};
 
 use anyhow::{Result, ensure};
 use shardkeep_protocol::{
     attest::Trust,
-    codec,
-    directory::News,
     founding::TtpKeys,
-    id::{NodeId, UserId},
     net::{Caller, Endpoint, Options, Session},
     network::NetworkFile,
 };
 use tokio::task::JoinSet;
 
 use crate::{
-    appliance::Appliance,
+    appliance::{Appliance, Running},
     config::Config,
-    membership::{self, Membership},
-    monitor::{self, Monitor, health::Condition},
-    repair::{self, Holdings},
-    serve::{Front, Lobby, Server},
-    store::{Folder, Store},
+    membership::{self, Admitted, Attester, Membership},
+    monitor::{Health, Monitor},
+    repair::Repair,
+    restart::Restart,
+    serve::{Listener, PreCharterServer, Server},
+    store::Folder,
     tpm::Tpm,
     ttp::{self, Ttp},
 };
 
 /// How long repair avoids a node that failed it.
-const GRUDGE: Duration = Duration::from_secs(10);
-
-/// What the node has open is no longer what is in its data folder, so it must start afresh.
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct Restart(pub(crate) String);
-
-pub struct Node {
-    pub config: Config,
-    pub network: NetworkFile,
-    pub folder: Folder,
-    pub session: Arc<Session>,
-    pub membership: Membership,
-    pub condition: Condition,
-    pub ttp: Option<Ttp>,
-    pub appliance: Option<Arc<Appliance>>,
-    /// Set once the TPM has released the storage key.
-    pub holder: OnceLock<Arc<Holder>>,
-}
-
-/// The part of a node that stores data.
-pub struct Holder {
-    pub id: NodeId,
-    pub store: Arc<Store>,
-    pub holdings: Holdings,
-}
-
-impl Node {
-    /// Whether it has other work than storing, and so keeps running when its store will not open.
-    pub fn stays_up(&self) -> bool {
-        self.ttp.is_some() || self.appliance.is_some()
-    }
-
-    pub fn is_operator(&self, user: UserId) -> bool {
-        let directory = self.session.directory();
-        directory.network().charter.operators.contains(&user)
-    }
-
-    /// Learns `news` and gossips it.
-    pub fn spread(&self, news: News) {
-        let message = codec::encode(&news);
-        self.session.learn_all(vec![news]);
-        self.session.caller.endpoint.publish(message);
-    }
-}
+const AVOID_FAILED_NODE: Duration = Duration::from_secs(10);
 
 /// Runs a node. It returns only with an error that needs the operator, or with [`Restart`].
 pub async fn run(config: Config) -> Result<()> {
@@ -94,7 +45,7 @@ async fn start(config: Config, shared: Option<&Path>) -> Result<()> {
         "SSLKEYLOGFILE is set, which would write this node's traffic keys to disk; unset it"
     );
     let network = NetworkFile::load(&config.network)?;
-    let folder = Folder::open(&config.data_dir)?;
+    let folder = Arc::new(Folder::open(&config.data_dir)?);
     let tpm = config
         .storage
         .enabled
@@ -119,7 +70,7 @@ async fn start(config: Config, shared: Option<&Path>) -> Result<()> {
 async fn serve(
     config: Config,
     network: NetworkFile,
-    folder: Folder,
+    folder: Arc<Folder>,
     tpm: Option<Tpm>,
     keys: Option<(TtpKeys, Trust)>,
     appliance: Option<Arc<Appliance>>,
@@ -141,57 +92,109 @@ async fn serve(
         endpoint,
     };
     let charter = keys.as_ref().map(|(keys, _)| keys.network.clone());
-    let (directory, front) = match (
-        membership::recall(&folder, network.root, charter)?,
-        &appliance,
-    ) {
+    let (recalled, facts) = membership::recall(&folder, network.root, charter)?;
+    let (directory, listener) = match (recalled, &appliance) {
         (Some(directory), _) => (directory, Arc::default()),
         (None, None) => (
             membership::find_network(&caller, &network).await,
             Arc::default(),
         ),
         (None, Some(appliance)) => {
-            let (lobby, mut brought) = Lobby::new(&caller, appliance.clone());
-            let front = Front::with_lobby(lobby, &caller.endpoint);
+            let (server, mut brought) = PreCharterServer::new(&caller, appliance.clone());
+            let listener = Listener::before_charter(server, &caller.endpoint);
             tokio::select! {
-                directory = membership::find_network(&caller, &network) => (directory, front),
-                Some(directory) = brought.recv() => (directory, front),
+                directory = membership::find_network(&caller, &network) => (directory, listener),
+                Some(directory) = brought.recv() => (directory, listener),
             }
         }
     };
-    let session = Arc::new(Session::new(caller, directory, GRUDGE));
+    let session = Arc::new(Session::new(caller, directory, AVOID_FAILED_NODE));
+    let (bootstrap, stores) = (network.bootstrap, config.storage.enabled);
+    let membership = Membership::new(session.clone(), facts, bootstrap.clone(), config.advertise);
     let ttp = match keys {
-        Some((keys, trust)) => {
-            let opened = Ttp::open(keys, trust, &folder, &session, appliance.is_some()).await;
-            outlive_ttp(opened, appliance.as_deref())?
+        Some(keys) => {
+            let (session, membership, is_sealed) =
+                (session.clone(), membership.clone(), appliance.is_some());
+            let opened = Ttp::open(
+                keys,
+                folder.path(),
+                is_sealed,
+                session,
+                membership,
+                bootstrap,
+            );
+            outlive_ttp(opened.await, appliance.as_deref())?
         }
         None => None,
     };
-    let (membership, holder) = (Membership::default(), OnceLock::new());
-    let node = Arc::new(Node {
-        config,
-        network,
-        folder,
-        session,
-        membership,
-        condition: Condition::default(),
-        ttp,
-        appliance,
-        holder,
+    let health = Health::new(session.clone(), membership.clone(), ttp.clone(), stores);
+    membership.announce().await?;
+    let server = listener.open(Server::new(
+        session.clone(),
+        membership.clone(),
+        health.clone(),
+        ttp.clone(),
+        appliance.clone(),
+    ));
+    monitor.watch(health.clone());
+    let _reporting = appliance.as_ref().map(|appliance| {
+        appliance.watch(Running {
+            session: session.clone(),
+            membership: membership.clone(),
+            health: health.clone(),
+            ttp: ttp.clone(),
+        })
     });
-    membership::announce(&node).await?;
-    let _serving = front.open(Server::new(node.clone()));
-    monitor.watch(&node);
-    if let Some(appliance) = &node.appliance {
-        appliance.watch(&node);
-    }
 
+    let work = async {
+        let mut workers = JoinSet::new();
+        membership.start(&mut workers, folder.anchor()).await;
+        workers.spawn(health.clone().compare_clocks());
+        let Some(tpm) = tpm else {
+            return first_panic(&mut workers).await;
+        };
+        let limits = &config.storage;
+        let attester = Attester::new(
+            membership.clone(),
+            folder.clone(),
+            tpm,
+            limits.clone(),
+            appliance.is_some(),
+        );
+        let Admitted { holder, suspects } = tokio::select! {
+            admitted = attester.join() => admitted?,
+            panic = first_panic(&mut workers) => return panic,
+        };
+        let repair = Repair::new(session.clone(), membership.clone(), &holder, limits);
+        for vault in suspects {
+            repair.suspect_rot(vault);
+        }
+        server.serve_vaults(&holder, repair.clone());
+        monitor.watch_repair(repair.clone());
+        // Only now, so that the swarm never hears of a store that is not served.
+        let store = holder.store.clone();
+        membership.start_holding(holder);
+        workers.spawn(attester.keep_attesting());
+        repair.start(&mut workers);
+        tokio::select! {
+            error = store.broken() => Err(match store.is_index_overwritten() {
+                true => Restart("something has overwritten the index".into()).into(),
+                false => error.into(),
+            }),
+            panic = first_panic(&mut workers) => panic,
+        }
+    };
     tokio::select! {
-        outcome = work(&node, tpm) => outcome,
-        error = be_ttp(&node) => Err(error),
-        error = monitor::folder::guard(&node) => Err(error),
-        () = node.session.caller.endpoint.stopped() => anyhow::bail!("the network has stopped"),
+        outcome = work => outcome,
+        error = run_ttp(ttp.as_deref(), appliance.as_deref(), stores) => Err(error),
+        error = health.guard_folder(&folder) => Err(error),
+        () = session.caller.endpoint.stopped() => anyhow::bail!("the network has stopped"),
     }
+}
+
+/// A worker ends only by panicking. A node without it would look healthy and not be.
+async fn first_panic(workers: &mut JoinSet<()>) -> Result<()> {
+    Ok(workers.join_next().await.transpose().map(drop)?)
 }
 
 /// An appliance goes on without a TTP that has failed, since only a running node can be given another.
@@ -206,15 +209,15 @@ fn outlive_ttp<T>(outcome: Result<T>, appliance: Option<&Appliance>) -> Result<O
 }
 
 /// Returns only if this node is a TTP and must stop.
-async fn be_ttp(node: &Arc<Node>) -> anyhow::Error {
-    if node.ttp.is_some() {
-        match outlive_ttp(ttp::serve(node.clone()).await, node.appliance.as_deref()) {
+async fn run_ttp(ttp: Option<&Ttp>, appliance: Option<&Appliance>, stores: bool) -> anyhow::Error {
+    if let Some(ttp) = ttp {
+        match outlive_ttp(ttp.run().await, appliance) {
             Err(error) => return error,
             Ok(None) => return std::future::pending().await,
             Ok(Some(())) => {}
         }
         const REMOVED: &str = "the root has removed this TTP";
-        if !node.config.storage.enabled {
+        if !stores {
             // The new charter and the reply to the operator are still on their way.
             tokio::time::sleep(Duration::from_secs(1)).await;
             return anyhow::anyhow!("{REMOVED}, and it stores nothing");
@@ -222,34 +225,4 @@ async fn be_ttp(node: &Arc<Node>) -> anyhow::Error {
         tracing::warn!("{REMOVED}; it goes on as a storage node, and needs no [ttp] section");
     }
     std::future::pending().await
-}
-
-async fn work(node: &Arc<Node>, tpm: Option<Tpm>) -> Result<()> {
-    if node.session.directory().ttps().next().is_none() {
-        // A node that remembers the charter still has to find today's TTPs.
-        node.session.rediscover(&node.network.bootstrap, &[]).await;
-    }
-    let mut workers = JoinSet::new();
-    workers.spawn(membership::keep_in_touch(node.clone()));
-    workers.spawn(membership::keep_remembering(node.clone()));
-    workers.spawn(membership::follow_ttps(node.clone()));
-    workers.spawn(membership::stay_reachable(node.clone()));
-    workers.spawn(monitor::clock::compare_clocks(node.clone()));
-    if let Some(tpm) = tpm {
-        let holder = tokio::select! {
-            holder = membership::join(node, &tpm) => holder?,
-            Some(ended) = workers.join_next() => return Ok(ended?),
-        };
-        workers.spawn(membership::keep_attesting(node.clone(), tpm));
-        repair::start(&mut workers, node, &holder);
-        return tokio::select! {
-            error = holder.store.broken() => Err(match holder.store.is_index_overwritten() {
-                true => Restart("something has overwritten the index".into()).into(),
-                false => error.into(),
-            }),
-            Some(ended) = workers.join_next() => Ok(ended?),
-        };
-    }
-    // A worker ends only by panicking. A node without it would look healthy and not be.
-    Ok(workers.join_next().await.transpose().map(drop)?)
 }

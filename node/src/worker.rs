@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use tokio::{sync::Notify, time::Instant};
 
-use crate::monitor::counters::Failures;
+use crate::counters::Failures;
 
 const FIRST_RETRY: Duration = Duration::from_millis(250);
 
@@ -13,7 +13,7 @@ pub struct Worker<'a> {
     /// Ends a rest early.
     pub wake: &'a Notify,
     /// The longest rest after failures, which start short and double.
-    pub patience: Duration,
+    pub max_backoff: Duration,
 }
 
 impl Worker<'_> {
@@ -22,7 +22,7 @@ impl Worker<'_> {
     where
         Step: Future<Output = anyhow::Result<Option<Duration>>>,
     {
-        let (mut complaint, mut retry) = (None, FIRST_RETRY);
+        let (mut last_error, mut retry) = (None, FIRST_RETRY);
         let mut failures = Failures::of(self.name);
         loop {
             let outcome = step().await;
@@ -30,7 +30,7 @@ impl Worker<'_> {
             let rest = match outcome {
                 Ok(None) => return,
                 Ok(Some(rest)) => {
-                    if complaint.take().is_some() {
+                    if last_error.take().is_some() {
                         tracing::info!(worker = self.name, "working again");
                     }
                     retry = FIRST_RETRY;
@@ -38,11 +38,11 @@ impl Worker<'_> {
                 }
                 Err(error) => {
                     let text = format!("{error:#}");
-                    if complaint.as_ref() != Some(&text) {
+                    if last_error.as_ref() != Some(&text) {
                         tracing::warn!(worker = self.name, "{text}");
                     }
-                    complaint = Some(text);
-                    let rest = retry.min(self.patience);
+                    last_error = Some(text);
+                    let rest = retry.min(self.max_backoff);
                     retry = 2 * rest;
                     rest
                 }

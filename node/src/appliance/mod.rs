@@ -21,22 +21,29 @@ use shardkeep_protocol::{
     file,
     founding::TtpKeys,
     id::{NetworkId, NodeId},
+    net::Session,
     wire::added::appliance::{ApplianceOp, ApplianceReply, ApplianceStatus},
 };
 use tokio::{sync::Notify, task::block_in_place, time::sleep};
 
 use self::{sealed_ttp::SealedTtp, upload::Upload};
 use crate::{
-    config::Config,
-    node::{Node, Restart},
-    store::Folder,
-    tpm::Tpm,
+    config::Config, membership::Membership, monitor::Health, restart::Restart, store::Folder,
+    tpm::Tpm, ttp::Ttp,
 };
 
 /// How often to try again with a TPM that did not answer, or keys that did not open.
 const RETRY: Duration = Duration::from_secs(5);
 /// Time for the reply to the request that caused a restart.
 const LAST_REPLY: Duration = Duration::from_millis(500);
+
+/// The parts that it reports on, which exist once the node has found its network.
+pub struct Running {
+    pub session: Arc<Session>,
+    pub membership: Arc<Membership>,
+    pub health: Arc<Health>,
+    pub ttp: Option<Arc<Ttp>>,
+}
 
 pub struct Appliance {
     /// The folder that it shares with init.
@@ -47,7 +54,8 @@ pub struct Appliance {
     boot: ApplianceStatus,
     /// Or why the TPM has not given it.
     id: Mutex<Result<NodeId, String>>,
-    node: OnceLock<Weak<Node>>,
+    /// Weak, because the endpoint holds the appliance, and those parts hold the endpoint.
+    running: OnceLock<Weak<Running>>,
     sealed: SealedTtp,
     /// Why its TTP has stopped, though the keys opened.
     ttp_failure: Mutex<Option<String>>,
@@ -78,7 +86,7 @@ impl Appliance {
             network,
             boot,
             id: Mutex::new(Err("the TPM has not answered yet".into())),
-            node: OnceLock::new(),
+            running: OnceLock::new(),
             sealed: SealedTtp::new(data.anchor().clone(), tpm.clone(), network),
             tpm,
             ttp_failure: Mutex::default(),
@@ -97,12 +105,16 @@ impl Appliance {
         *self.ttp_failure.lock() = Some(format!("{error:#}"));
     }
 
-    pub fn watch(&self, node: &Arc<Node>) {
-        self.node.get_or_init(|| Arc::downgrade(node));
+    /// Reports on `running` for as long as the result is kept.
+    #[must_use]
+    pub fn watch(&self, running: Running) -> Arc<Running> {
+        let running = Arc::new(running);
+        self.running.get_or_init(|| Arc::downgrade(&running));
+        running
     }
 
-    fn node(&self) -> Option<Arc<Node>> {
-        self.node.get()?.upgrade()
+    fn running(&self) -> Option<Arc<Running>> {
+        self.running.get()?.upgrade()
     }
 
     /// Keeps init informed. It returns when the node must start again.
@@ -131,7 +143,12 @@ impl Appliance {
     }
 
     /// Carries out what an operator has signed.
-    pub async fn obey(&self, node: &Node, op: ApplianceOp) -> Result<ApplianceReply> {
+    pub async fn carry_out(
+        &self,
+        op: ApplianceOp,
+        session: &Session,
+        ttp: Option<&Ttp>,
+    ) -> Result<ApplianceReply> {
         match op {
             ApplianceOp::Identify => {
                 return Ok(ApplianceReply::Identity(self.tpm.identity().await?.into()));
@@ -139,14 +156,14 @@ impl Appliance {
             ApplianceOp::Prove(challenge) => {
                 let binding = Binding {
                     network: self.network,
-                    peer: node.session.caller.endpoint.peer(),
+                    peer: session.caller.endpoint.peer(),
                 };
                 let evidence = self.tpm.answer(&challenge, binding).await?;
                 return Ok(ApplianceReply::Evidence(evidence.into()));
             }
             ApplianceOp::TakeKeys(delivery) => {
                 ensure!(!self.boot_report().on_trial, "its image is still on trial");
-                self.sealed.take(*delivery, &node.session).await?;
+                self.sealed.take(*delivery, session).await?;
                 self.restart.notify_one();
             }
             ApplianceOp::Unlock(approvals) => {
@@ -155,7 +172,7 @@ impl Appliance {
                 }
             }
             ApplianceOp::Trust(trust) => {
-                let ttp = node.ttp.as_ref().context("its TTP does not run")?;
+                let ttp = ttp.context("its TTP does not run")?;
                 self.sealed
                     .set_trust(trust, |kept| ttp.set_trust(kept))
                     .await?;

@@ -13,10 +13,9 @@ use shardkeep_protocol::{
 use tokio::time::sleep;
 
 use super::{
-    Appliance,
-    sealed_ttp::{Condition, REPLACE},
+    Appliance, Running,
+    sealed_ttp::{KeyState, REPLACE},
 };
-use crate::{monitor::health, node::Node};
 
 const PERIOD: Duration = Duration::from_millis(500);
 
@@ -52,7 +51,7 @@ impl Appliance {
     }
 
     fn report(&self) -> (NodeReport, Option<TtpStatus>) {
-        let (id, node) = (self.id.lock().clone(), self.node());
+        let (id, node) = (self.id.lock().clone(), self.running());
         let (state, advice, storage) = match (&id, &node) {
             (Err(why), _) => ("starting", why.clone(), Outcome::Pending),
             (Ok(_), None) => ("waiting for its network", ALONE.into(), Outcome::Pending),
@@ -73,11 +72,11 @@ impl Appliance {
         (report, ttp)
     }
 
-    fn ttp_state(&self, node: Option<&Node>) -> Option<(TtpStatus, Outcome)> {
-        let (key, shut) = match self.sealed.condition() {
-            Condition::Absent => return None,
-            Condition::Open(key) => (Some(key), None),
-            Condition::Shut { ttp, why, may_pass } => (ttp, Some((why, may_pass))),
+    fn ttp_state(&self, node: Option<&Running>) -> Option<(TtpStatus, Outcome)> {
+        let (key, shut) = match self.sealed.state() {
+            KeyState::Absent => return None,
+            KeyState::Open(key) => (Some(key), None),
+            KeyState::Shut { ttp, why, may_pass } => (ttp, Some((why, may_pass))),
         };
         let stopped = |why, outcome| Some((TtpStatus::new(key, false, why), outcome));
         let Some(node) = node else {
@@ -110,8 +109,8 @@ impl Appliance {
 const ALONE: &str = "No node of the network answers. For a new network, give its first machines \
     their keys with `shardkeep appliance make-ttp`. Otherwise check the addresses in network.toml.";
 
-fn storage_state(node: &Node, id: NodeId) -> (&'static str, String, Outcome) {
-    if let Some(refusal) = node.condition.refusal.lock().clone() {
+fn storage_state(node: &Running, id: NodeId) -> (&'static str, String, Outcome) {
+    if let Some(refusal) = node.membership.refusal() {
         let id = id.short();
         let (remedy, outcome) = match &refusal {
             Refusal::Banned => (format!("`shardkeep node unban {id}` lifts that."), Outcome::Refused),
@@ -126,23 +125,23 @@ fn storage_state(node: &Node, id: NodeId) -> (&'static str, String, Outcome) {
         };
         return ("refused", format!("{refusal}. {remedy}"), outcome);
     }
-    if let Some(why) = node.condition.store.lock().clone() {
+    if let Some(why) = node.membership.store_fault() {
         return ("its store does not open", why, Outcome::Refused);
     }
-    if let Some(why) = node.condition.tpm.lock().clone() {
+    if let Some(why) = node.membership.tpm_fault() {
         return ("waiting for its TPM", why, Outcome::Pending);
     }
-    if node.holder.get().is_none() {
+    if node.membership.holder().is_none() {
         let advice = match node.session.directory().leader() {
             Some(_) => "It is proving to the TTP what it booted.",
             None => "It waits for a TTP to lead. `shardkeep ttp list` shows them.",
         };
         return ("joining", advice.into(), Outcome::Pending);
     }
-    match health::check(Some(node)) {
+    match node.health.check() {
         Ok(()) => ("serving", String::new(), Outcome::Working),
         // It is admitted, and to look at a large store takes longer than any trial.
-        Err(why) if health::is_listed(node) => ("serving", why, Outcome::Working),
+        Err(why) if node.health.is_listed() => ("serving", why, Outcome::Working),
         Err(why) => ("not serving", why, Outcome::Pending),
     }
 }

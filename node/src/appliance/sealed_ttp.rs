@@ -50,7 +50,7 @@ struct Opened {
 }
 
 #[derive(Clone, Default)]
-pub enum Condition {
+pub enum KeyState {
     /// The machine is no TTP.
     #[default]
     Absent,
@@ -69,7 +69,7 @@ pub struct SealedTtp {
     network: NetworkId,
     /// Held while the file is read or changed.
     opened: tokio::sync::Mutex<Option<Opened>>,
-    condition: Mutex<Condition>,
+    state: Mutex<KeyState>,
 }
 
 impl SealedTtp {
@@ -79,16 +79,16 @@ impl SealedTtp {
             tpm,
             network,
             opened: Default::default(),
-            condition: Mutex::default(),
+            state: Mutex::default(),
         }
     }
 
-    pub fn condition(&self) -> Condition {
-        self.condition.lock().clone()
+    pub fn state(&self) -> KeyState {
+        self.state.lock().clone()
     }
 
     pub fn may_open_later(&self) -> bool {
-        matches!(self.condition(), Condition::Shut { may_pass: true, .. })
+        matches!(self.state(), KeyState::Shut { may_pass: true, .. })
     }
 
     pub async fn open(&self) -> Option<(TtpKeys, Trust)> {
@@ -102,7 +102,7 @@ impl SealedTtp {
         };
         match outcome {
             Ok((found, keys)) => {
-                *self.condition.lock() = Condition::Open(keys.signing.public());
+                *self.state.lock() = KeyState::Open(keys.signing.public());
                 Some((keys, opened.insert(found).bundle.trust.clone()))
             }
             Err(error) => {
@@ -110,7 +110,7 @@ impl SealedTtp {
                 if !(may_pass && self.may_open_later()) {
                     tracing::error!("the TTP cannot start: {why}");
                 }
-                *self.condition.lock() = Condition::Shut { ttp, why, may_pass };
+                *self.state.lock() = KeyState::Shut { ttp, why, may_pass };
                 None
             }
         }

@@ -4,7 +4,7 @@ use std::{fs, path::Path};
 
 use shardkeep_protocol::{attest::ApprovalPublic, file::show};
 
-use super::{Check, Finding, tpm::patiently};
+use super::{Check, Finding, tpm::with_retries};
 use crate::{
     store::{
         SET_ASIDE,
@@ -43,7 +43,7 @@ async fn key(folder: &Path, tpm: Option<&Tpm>, approver: Option<ApprovalPublic>)
     };
     let check =
         async || -> Result<(), TpmError> { tpm.check_sealed(sealed.clone(), approver).await };
-    match (patiently(check).await, approver) {
+    match (with_retries(check).await, approver) {
         (Err(error), _) => fail(error.into()),
         (Ok(()), Some(_)) => CHECK.ok(format!("{name} belongs to this TPM and this network")),
         (Ok(()), None) => CHECK.warn(

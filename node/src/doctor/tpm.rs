@@ -33,7 +33,7 @@ pub(super) async fn examine(
             );
         }
     };
-    let identity = match patiently(async || tpm.identity().await).await {
+    let identity = match with_retries(async || tpm.identity().await).await {
         Ok(identity) => identity,
         Err(error) => return (vec![advise(error)], None),
     };
@@ -45,7 +45,7 @@ pub(super) async fn examine(
 }
 
 /// Without a resource manager, a daemon that is using the TPM can spoil a job.
-pub(super) async fn patiently<T>(
+pub(super) async fn with_retries<T>(
     job: impl AsyncFn() -> Result<T, TpmError>,
 ) -> Result<T, TpmError> {
     let mut outcome = job().await;
@@ -100,7 +100,7 @@ async fn attest(
     let (pending, challenge) =
         attest::challenge(identity, &trust, profiles, binding, true, Timestamp::now())
             .map_err(|refusal| Check("quote").fail(refusal, "this TPM cannot attest as it is"))?;
-    let evidence = patiently(async || tpm.answer(&challenge, binding).await).await;
+    let evidence = with_retries(async || tpm.answer(&challenge, binding).await).await;
     let evidence = evidence.map_err(advise)?;
     findings.push(event_log(&evidence));
     findings.extend(ima(&evidence));

@@ -12,18 +12,18 @@ use shardkeep_protocol::{
     time::Timestamp,
 };
 
-use super::relays;
-use crate::{node::Node, store::Room};
+use super::Membership;
+use crate::{gossip, store::Room};
 
 #[derive(Default)]
 pub(super) struct Announced {
     sequence: u64,
-    gossiped: Option<(Gist, Timestamp)>,
+    gossiped: Option<(Summary, Timestamp)>,
 }
 
 /// What others need to hear about at once.
 #[derive(PartialEq)]
-struct Gist {
+struct Summary {
     addresses: Vec<Multiaddr>,
     /// Why it is not ready, and its free space to within a tenth.
     storage: Option<(Option<String>, i64)>,
@@ -32,126 +32,129 @@ struct Gist {
     /// The last eviction or ban that its certificate is newer than. A ban can be lifted before the
     /// node is ever refused, and others then still hold a certificate that it has voided.
     outlived: Option<u64>,
-    office: Option<[u8; 32]>,
+    ttp_claim: Option<[u8; 32]>,
 }
 
-/// Signs a fresh advert, and gossips it if need be. `None` while the node has nothing to show.
-pub async fn announce(node: &Node) -> Result<Option<Signed<Advert>>> {
-    let addresses = addresses(node).await?;
-    // A certificate under a withdrawn key would void the whole advert, and a TTP's office with it.
-    let certificate = node.membership.certificate.lock().clone();
-    let certificate = certificate.filter(|c| {
-        node.session
-            .directory()
-            .network()
-            .charter
-            .honours(c.signer())
-    });
-    let storage = match (node.holder.get(), &certificate) {
-        (Some(holder), Some(certificate)) => {
-            let room = match holder.store.absence() {
-                None => holder.store.run(|store| Ok(store.room())).await?,
-                Some(_) => Room {
-                    free: 0,
-                    size: 0,
-                    unready: holder.store.fault(),
-                },
-            };
-            let certificate = certificate.signed().clone();
-            Some(Storage {
-                certificate,
-                store: holder.store.id(),
-                free: room.free,
-                size: room.size,
-                unready: room.unready.map(|why| why.chars().take(200).collect()),
-            })
+impl Membership {
+    /// Signs a fresh advert, and gossips it if need be. `None` while the node has nothing to show.
+    pub async fn announce(&self) -> Result<Option<Signed<Advert>>> {
+        let addresses = self.addresses().await?;
+        // A certificate under a withdrawn key would void the whole advert, and a TTP's claim with it.
+        let certificate = self.certificate.lock().clone();
+        let certificate = certificate.filter(|c| {
+            self.session
+                .directory()
+                .network()
+                .charter
+                .honours(c.signer())
+        });
+        let storage = match (self.holder(), &certificate) {
+            (Some(holder), Some(certificate)) => {
+                let room = match holder.store.absence() {
+                    None => holder.store.run(|store| Ok(store.room())).await?,
+                    Some(_) => Room {
+                        free: 0,
+                        size: 0,
+                        unready: holder.store.fault(),
+                    },
+                };
+                let certificate = certificate.signed().clone();
+                Some(Storage {
+                    certificate,
+                    store: holder.store.id(),
+                    free: room.free,
+                    size: room.size,
+                    unready: room.unready.map(|why| why.chars().take(200).collect()),
+                })
+            }
+            _ => None,
+        };
+        let claim = self.ttp_claim();
+        if storage.is_none() && claim.is_none() {
+            // If it was evicted, the swarm must hear of its next certificate.
+            self.announced.lock().gossiped = None;
+            return Ok(None);
         }
-        _ => None,
-    };
-    let office = node.ttp.as_ref().and_then(|ttp| ttp.office(&node.session));
-    if storage.is_none() && office.is_none() {
-        // If it was evicted, the swarm must hear of its next certificate.
-        node.membership.announced.lock().gossiped = None;
-        return Ok(None);
-    }
-    let roughly = |free: u64| (free.max(1) as f64).log(1.1) as i64;
-    let gist = Gist {
-        addresses: addresses.clone(),
-        storage: storage
+        let roughly = |free: u64| (free.max(1) as f64).log(1.1) as i64;
+        let summary = Summary {
+            addresses: addresses.clone(),
+            storage: storage
+                .as_ref()
+                .map(|s| (s.unready.clone(), roughly(s.free))),
+            outlived: (certificate.as_ref()).and_then(|certificate| {
+                let directory = self.session.directory();
+                let subjects = [
+                    Subject::Eviction(certificate.node),
+                    Subject::Ban(certificate.node),
+                ];
+                let serials = subjects
+                    .into_iter()
+                    .filter_map(|s| Some(directory.fact(s)?.serial));
+                serials.filter(|serial| *serial <= certificate.serial).max()
+            }),
+            certifier: certificate.map(|certificate| certificate.signer()),
+            ttp_claim: claim.as_ref().map(Signed::digest),
+        };
+        let mut announced = self.announced.lock();
+        announced.sequence += 1;
+        let advert = Advert {
+            sequence: announced.sequence,
+            version: env!("CARGO_PKG_VERSION").into(),
+            addresses,
+            storage,
+            office: claim,
+        };
+        let advert = self.session.caller.key.sign(&advert);
+        ensure!(
+            advert.size() <= MAX_ADVERT,
+            "the advert is over its limit of 3 KiB; advertise fewer or shorter addresses"
+        );
+        // Others must get a new certificate well before the one that they have runs out.
+        // Nobody pulls a TTP's advert from the TTP, so that one is repeated often.
+        let (now, timers) = (Timestamp::now(), self.session.timers());
+        let refresh = if self.is_ttp() {
+            timers.offline
+        } else {
+            timers.certificate / 4
+        };
+        if announced
+            .gossiped
             .as_ref()
-            .map(|s| (s.unready.clone(), roughly(s.free))),
-        outlived: (certificate.as_ref()).and_then(|certificate| {
-            let directory = node.session.directory();
-            let subjects = [
-                Subject::Eviction(certificate.node),
-                Subject::Ban(certificate.node),
-            ];
-            let serials = subjects
-                .into_iter()
-                .filter_map(|s| Some(directory.fact(s)?.serial));
-            serials.filter(|serial| *serial <= certificate.serial).max()
-        }),
-        certifier: certificate.map(|certificate| certificate.signer()),
-        office: office.as_ref().map(Signed::digest),
-    };
-    let mut announced = node.membership.announced.lock();
-    announced.sequence += 1;
-    let advert = Advert {
-        sequence: announced.sequence,
-        version: env!("CARGO_PKG_VERSION").into(),
-        addresses,
-        storage,
-        office,
-    };
-    let advert = node.session.caller.key.sign(&advert);
-    ensure!(
-        advert.size() <= MAX_ADVERT,
-        "the advert is over its limit of 3 KiB; advertise fewer or shorter addresses"
-    );
-    // Others must get a new certificate well before the one that they have runs out.
-    // Nobody pulls a TTP's advert from the TTP, so that one is repeated often.
-    let (now, timers) = (Timestamp::now(), node.session.timers());
-    let refresh = if node.ttp.is_some() {
-        timers.offline
-    } else {
-        timers.certificate / 4
-    };
-    if announced
-        .gossiped
-        .as_ref()
-        .is_some_and(|(said, at)| *said == gist && now.since(*at) < refresh)
-    {
-        node.session.learn_all(vec![News::Advert(advert.clone())]);
-    } else {
-        announced.gossiped = Some((gist, now));
-        node.spread(News::Advert(advert.clone()));
+            .is_some_and(|(said, at)| *said == summary && now.since(*at) < refresh)
+        {
+            self.session.learn_all(vec![News::Advert(advert.clone())]);
+        } else {
+            announced.gossiped = Some((summary, now));
+            gossip::publish(&self.session, News::Advert(advert.clone()));
+        }
+        Ok(Some(advert))
     }
-    Ok(Some(advert))
-}
 
-async fn addresses(node: &Node) -> Result<Vec<Multiaddr>> {
-    let mut addresses = match &node.config.advertise[..] {
-        [] => listening(node).await?,
-        given => given.to_vec(),
-    };
-    addresses.retain(|address| !net::is_relayed(address));
-    let circuits = relays::circuits(node);
-    addresses.truncate(MAX_ADDRESSES.saturating_sub(circuits.len()));
-    addresses.extend(circuits);
-    Ok(addresses)
-}
-
-async fn listening(node: &Node) -> Result<Vec<Multiaddr>> {
-    let mut listening = node.session.caller.endpoint.listening();
-    let bound = tokio::time::timeout(DIAL_DEADLINE, listening.wait_for(|bound| !bound.is_empty()));
-    let mut addresses = bound
-        .await
-        .context("no address to listen on is up")??
-        .clone();
-    // Loopback means another machine to everybody else, so it is given only if there is no other.
-    let loopback = |address: &Multiaddr| net::ip_of(address).is_some_and(|ip| ip.is_loopback());
-    if !addresses.iter().all(loopback) {
-        addresses.retain(|address| !loopback(address));
+    async fn addresses(&self) -> Result<Vec<Multiaddr>> {
+        let mut addresses = match &self.advertise[..] {
+            [] => self.listening().await?,
+            given => given.to_vec(),
+        };
+        addresses.retain(|address| !net::is_relayed(address));
+        let circuits = self.circuits();
+        addresses.truncate(MAX_ADDRESSES.saturating_sub(circuits.len()));
+        addresses.extend(circuits);
+        Ok(addresses)
     }
-    Ok(addresses)
+
+    async fn listening(&self) -> Result<Vec<Multiaddr>> {
+        let mut listening = self.session.caller.endpoint.listening();
+        let bound =
+            tokio::time::timeout(DIAL_DEADLINE, listening.wait_for(|bound| !bound.is_empty()));
+        let mut addresses = bound
+            .await
+            .context("no address to listen on is up")??
+            .clone();
+        // Loopback means another machine to everybody else, so it is given only if there is no other.
+        let loopback = |address: &Multiaddr| net::ip_of(address).is_some_and(|ip| ip.is_loopback());
+        if !addresses.iter().all(loopback) {
+            addresses.retain(|address| !loopback(address));
+        }
+        Ok(addresses)
+    }
 }

@@ -4,23 +4,26 @@ use std::{sync::Arc, time::Duration};
 
 use shardkeep_protocol::net::clocks::{Machine, TOLERANCE};
 
-use crate::node::Node;
+use super::Health;
 
-/// A storage node hears the TTP's time with each certificate, and asks around only if that is off.
-/// A TTP has nothing to go by but the others.
-pub async fn compare_clocks(node: Arc<Node>) {
-    loop {
-        tokio::time::sleep(node.session.timers().offline.min(Duration::from_secs(30))).await;
-        let is_in_doubt = node.ttp.is_some() || node.membership.clock_gap() > TOLERANCE;
-        let strays = match is_in_doubt {
-            true => node.session.stray_clocks().await,
-            false => vec![],
-        };
-        let mut strays = strays.into_iter();
-        let stray = strays.find(|stray| !matches!(stray.machine, Machine::Node(_)));
-        let before = std::mem::replace(&mut *node.condition.clock.lock(), stray);
-        if let Some(stray) = stray.filter(|now| before.map(|s| s.machine) != Some(now.machine)) {
-            tracing::warn!("{stray}");
+impl Health {
+    /// A storage node hears the TTP's time with each certificate, and asks around only if that is off.
+    /// A TTP has nothing to go by but the others.
+    pub async fn compare_clocks(self: Arc<Self>) {
+        loop {
+            tokio::time::sleep(self.session.timers().offline.min(Duration::from_secs(30))).await;
+            let is_in_doubt = self.ttp.is_some() || self.membership.clock_gap() > TOLERANCE;
+            let strays = match is_in_doubt {
+                true => self.session.stray_clocks().await,
+                false => vec![],
+            };
+            let mut strays = strays.into_iter();
+            let stray = strays.find(|stray| !matches!(stray.machine, Machine::Node(_)));
+            let before = std::mem::replace(&mut *self.clock.lock(), stray);
+            if let Some(stray) = stray.filter(|now| before.map(|s| s.machine) != Some(now.machine))
+            {
+                tracing::warn!("{stray}");
+            }
         }
     }
 }

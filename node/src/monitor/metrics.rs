@@ -8,13 +8,14 @@ use prometheus_client::{
     },
     registry::Registry,
 };
-use shardkeep_protocol::time::Timestamp;
+use shardkeep_protocol::{net::Session, time::Timestamp};
 
-use super::{
+use super::Health;
+use crate::{
     counters::{COUNTERS, Labelled},
-    health,
+    membership::Holder,
+    repair::Repair,
 };
-use crate::node::{Holder, Node};
 
 struct Page(Registry);
 
@@ -34,23 +35,23 @@ impl Page {
     }
 }
 
-/// In the OpenMetrics text format. `node` is `None` until it has found its network.
-pub fn render(node: Option<&Node>) -> String {
+/// In the OpenMetrics text format. `health` is `None` until the node has found its network.
+pub fn render(health: Option<&Health>, repair: Option<&Repair>) -> String {
     let mut page = Page(Registry::with_prefix("shardkeep"));
     process(&mut page);
     page.gauge(
         "healthy",
         "Whether /health says ok",
-        health::check(node).is_ok(),
+        health.is_some_and(|health| health.check().is_ok()),
     );
-    if let Some(node) = node {
-        swarm(&mut page, node);
-        network(&mut page, node);
-        if node.config.storage.enabled {
-            membership(&mut page, node);
+    if let Some(health) = health {
+        swarm(&mut page, health);
+        network(&mut page, &health.session);
+        if health.stores {
+            membership(&mut page, health);
         }
-        if let Some(holder) = node.holder.get() {
-            storage(&mut page, node, holder);
+        if let Some((holder, repair)) = health.membership.holder().zip(repair) {
+            storage(&mut page, &health.session, holder, repair);
         }
     }
     let mut text = String::new();
@@ -80,13 +81,13 @@ fn process(page: &mut Page) {
         .register("workers_failing", help, COUNTERS.workers_failing.clone());
 }
 
-fn swarm(page: &mut Page, node: &Node) {
-    if let Some(role) = node.ttp.as_ref().map(|ttp| ttp.role()) {
+fn swarm(page: &mut Page, health: &Health) {
+    if let Some(role) = health.ttp.as_ref().map(|ttp| ttp.role()) {
         page.gauge("ttp_leads", "Whether this TTP leads", role.leads());
         let help = "Whether this TTP has a vote and knows of a leader";
         page.gauge("ttp_serving", help, role.is_serving());
     }
-    let directory = node.session.directory();
+    let directory = health.session.directory();
     let listed = || {
         directory
             .ready_list()
@@ -106,8 +107,8 @@ fn swarm(page: &mut Page, node: &Node) {
     );
 }
 
-fn network(page: &mut Page, node: &Node) {
-    let counted = node.session.caller.endpoint.counters();
+fn network(page: &mut Page, session: &Session) {
+    let counted = session.caller.endpoint.counters();
     page.gauge("connections", "Open connections", counted.connections);
     let help = "Connections and streams that a limit turned away";
     page.counter("connections_refused", help, counted.refused);
@@ -121,20 +122,20 @@ fn network(page: &mut Page, node: &Node) {
     page.counter("gossip_sent_bytes", help, counted.gossip_bytes_out);
 }
 
-fn membership(page: &mut Page, node: &Node) {
+fn membership(page: &mut Page, health: &Health) {
     let help = "Whether the TTP has admitted this node, and not refused it since";
-    page.gauge("admitted", help, node.membership.is_admitted());
+    page.gauge("admitted", help, health.membership.is_admitted());
     let help = "Whether this node is on the ready list";
-    page.gauge("listed", help, health::is_listed(node));
-    if let Some(certificate) = node.membership.certificate() {
+    page.gauge("listed", help, health.is_listed());
+    if let Some(certificate) = health.membership.certificate() {
         page.time("attested", "When it last attested", certificate.issued);
         let help = "When its certificate expires, which stops writes to it";
         page.time("certificate_expiry", help, certificate.expires);
     }
 }
 
-fn storage(page: &mut Page, node: &Node, holder: &Holder) {
-    let own = node.session.directory().peer(holder.id).ok();
+fn storage(page: &mut Page, session: &Session, holder: &Holder, repair: &Repair) {
+    let own = session.directory().peer(holder.id).ok();
     if let Some(room) = own.as_ref().and_then(|own| own.advert.storage.as_ref()) {
         page.gauge(
             "storage_size_bytes",
@@ -161,7 +162,7 @@ fn storage(page: &mut Page, node: &Node, holder: &Holder) {
         lacking,
     );
     let help = "Bytes of shards that it has rebuilt";
-    page.counter("repair_rebuilt_bytes", help, holder.holdings.written());
+    page.counter("repair_rebuilt_bytes", help, repair.written());
     let damaged: u64 = states.iter().map(|state| state.damaged).sum();
     let help = "Shards of its present vaults that it has ever found damaged";
     page.gauge("damaged_shards", help, damaged);

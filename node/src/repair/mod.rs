@@ -3,12 +3,12 @@
 //! It compares logs with the other holders, rebuilds what it then finds lacking, reads its shards
 //! back to find rot, and gives up what others have taken over. None of it needs a key or a client.
 
-mod burial;
 mod compare;
-mod erase;
 mod handover;
+mod purge;
 mod rebuild;
 mod scrub;
+mod trash;
 
 use std::{
     collections::{BTreeSet, HashMap},
@@ -21,28 +21,38 @@ use std::{
 
 use anyhow::Result;
 use parking_lot::Mutex;
-use shardkeep_protocol::{custody, id::VaultId, placement::Placement};
+use shardkeep_protocol::{
+    custody,
+    id::{NodeId, VaultId},
+    net::Session,
+    placement::Placement,
+};
 use tokio::{sync::Notify, task::JoinSet};
 
-pub use self::{
-    burial::has_expired,
-    compare::{ensure_lease, pull_every_log},
-};
 use crate::{
-    node::{Holder, Node},
+    config::StorageConfig,
+    membership::{Holder, Membership},
+    store::Store,
     worker::Worker,
 };
 
-/// What the node keeps in memory about the vaults that it holds.
-#[derive(Default)]
-pub struct Holdings {
-    vaults: Mutex<HashMap<VaultId, Arc<Holding>>>,
-    rebuild: Notify,
-    scrub: Notify,
+pub struct Repair {
+    session: Arc<Session>,
+    /// Only a member is given shards.
+    membership: Arc<Membership>,
+    id: NodeId,
+    store: Arc<Store>,
+    /// In bytes a second.
+    repair_rate: u64,
+    scrub_rate: u64,
+    vaults: Mutex<HashMap<VaultId, Arc<VaultRepair>>>,
+    rebuild_due: Notify,
+    scrub_due: Notify,
 }
 
+/// What repair keeps in memory about one vault.
 #[derive(Default)]
-pub struct Holding {
+pub struct VaultRepair {
     wake: Notify,
     lease: compare::Lease,
     /// When a user last read, or said that a read was still under way.
@@ -50,7 +60,7 @@ pub struct Holding {
     /// Whether damage was seen since the last scrub began. Rot seldom comes alone.
     rot_suspected: AtomicBool,
     /// When it last went through the trash.
-    rummaged: Mutex<Option<std::time::Instant>>,
+    trash_checked: Mutex<Option<std::time::Instant>>,
     /// The slots of which it keeps only the trash, and until when.
     trash_kept: Mutex<Option<handover::TrashKept>>,
     compared: AtomicU64,
@@ -58,8 +68,34 @@ pub struct Holding {
     written: AtomicU64,
 }
 
-impl Holdings {
-    pub fn of(&self, vault: VaultId) -> Arc<Holding> {
+impl Repair {
+    pub fn new(
+        session: Arc<Session>,
+        membership: Arc<Membership>,
+        holder: &Holder,
+        limits: &StorageConfig,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            session,
+            membership,
+            id: holder.id,
+            store: holder.store.clone(),
+            repair_rate: limits.repair_rate.0,
+            scrub_rate: limits.scrub_rate.0,
+            vaults: Mutex::default(),
+            rebuild_due: Notify::new(),
+            scrub_due: Notify::new(),
+        })
+    }
+
+    pub fn start(self: &Arc<Self>, workers: &mut JoinSet<()>) {
+        workers.spawn(self.clone().follow_placements());
+        workers.spawn(self.clone().keep_rebuilding());
+        workers.spawn(self.clone().keep_purging());
+        workers.spawn(self.clone().keep_scrubbing());
+    }
+
+    pub fn vault(&self, vault: VaultId) -> Arc<VaultRepair> {
         self.vaults.lock().entry(vault).or_default().clone()
     }
 
@@ -70,18 +106,96 @@ impl Holdings {
     }
 
     pub fn repair_soon(&self) {
-        self.rebuild.notify_one();
+        self.rebuild_due.notify_one();
     }
 
     /// Mends what was found, and scrubs the rest of the vault ahead of schedule.
     pub fn suspect_rot(&self, vault: VaultId) {
-        self.of(vault).rot_suspected.store(true, Relaxed);
-        self.scrub.notify_one();
+        self.vault(vault).rot_suspected.store(true, Relaxed);
+        self.scrub_due.notify_one();
         self.repair_soon();
+    }
+
+    /// Keeps one task on each vault that concerns this node, and wakes it when its placement changes.
+    async fn follow_placements(self: Arc<Self>) {
+        let mut changes = self.session.changes();
+        let (mut tasks, mut epochs) = (JoinSet::new(), HashMap::new());
+        loop {
+            let stored: BTreeSet<_> = self.store.vaults().into_iter().collect();
+            let concerns = |p: &&Arc<Placement>| {
+                p.tenures_of(self.id).next().is_some() || stored.contains(&p.id())
+            };
+            let placements: Vec<_> = self
+                .session
+                .directory()
+                .placements()
+                .filter(concerns)
+                .cloned()
+                .collect();
+            for placement in placements {
+                match epochs.insert(placement.id(), placement.epoch) {
+                    None => drop(tasks.spawn(self.clone().maintain(placement))),
+                    Some(epoch) if epoch < placement.epoch => {
+                        self.vault(placement.id()).compare_soon()
+                    }
+                    Some(_) => {}
+                }
+            }
+            tokio::select! {
+                _ = changes.changed() => tokio::time::sleep(Duration::from_millis(20)).await,
+                Some(ended) = tasks.join_next() => match ended {
+                    Ok(vault) => drop(epochs.remove(&vault)),
+                    Err(error) => std::panic::resume_unwind(error.into_panic()),
+                },
+            }
+        }
+    }
+
+    /// Looks after one vault until this node has nothing more to do with it.
+    async fn maintain(self: Arc<Self>, placement: Arc<Placement>) -> VaultId {
+        let progress = self.vault(placement.id());
+        let worker = Worker {
+            name: "compare",
+            wake: &progress.wake,
+            max_backoff: self.session.timers().offline / 4,
+        };
+        worker
+            .run(|| self.maintain_once(self.session.latest(&placement)))
+            .await;
+        placement.id()
+    }
+
+    async fn maintain_once(
+        self: &Arc<Self>,
+        placement: Arc<Placement>,
+    ) -> Result<Option<Duration>> {
+        if self.session.directory().placement(placement.id()).is_none() {
+            return Ok(None);
+        }
+        let (vault, slots) = (placement.id(), custody::slots_of(&placement, self.id));
+        let holds = !slots.is_empty();
+        let state = self.store.state(vault);
+        if state.slots.is_empty() && state.leaving.is_empty() && state.bytes > 0 {
+            // Its index was rebuilt, so it no longer knows which slots its shards were for.
+            self.note_inherited_slots(&placement).await?;
+        }
+        if state.slots != slots {
+            self.store
+                .run(move |store| store.adopt(vault, slots))
+                .await?;
+            self.repair_soon();
+        }
+        // First, because a holder that cannot catch up may still have shards that others need.
+        let released = self.release(&placement).await?;
+        if holds {
+            self.catch_up(&placement).await?;
+            self.empty_trash(&placement).await?;
+        }
+        Ok((holds || !released).then(|| self.session.timers().offline))
     }
 }
 
-impl Holding {
+impl VaultRepair {
     pub fn compare_soon(&self) {
         self.wake.notify_one();
     }
@@ -95,91 +209,4 @@ impl Holding {
     pub fn repair_totals(&self) -> (u64, u64) {
         (self.read.load(Relaxed), self.written.load(Relaxed))
     }
-}
-
-pub fn start(workers: &mut JoinSet<()>, node: &Arc<Node>, holder: &Arc<Holder>) {
-    workers.spawn(follow_placements(node.clone(), holder.clone()));
-    workers.spawn(rebuild::run(node.clone(), holder.clone()));
-    workers.spawn(burial::run(node.clone(), holder.clone()));
-    workers.spawn(scrub::run(node.clone(), holder.clone()));
-}
-
-/// Keeps one task on each vault that concerns this node, and wakes it when its placement changes.
-async fn follow_placements(node: Arc<Node>, holder: Arc<Holder>) {
-    let mut changes = node.session.changes();
-    let (mut tasks, mut epochs) = (JoinSet::new(), HashMap::new());
-    loop {
-        let stored: BTreeSet<_> = holder.store.vaults().into_iter().collect();
-        let concerns = |p: &&Arc<Placement>| {
-            p.tenures_of(holder.id).next().is_some() || stored.contains(&p.id())
-        };
-        let placements: Vec<_> = node
-            .session
-            .directory()
-            .placements()
-            .filter(concerns)
-            .cloned()
-            .collect();
-        for placement in placements {
-            match epochs.insert(placement.id(), placement.epoch) {
-                None => drop(tasks.spawn(tend(node.clone(), holder.clone(), placement))),
-                Some(epoch) if epoch < placement.epoch => {
-                    holder.holdings.of(placement.id()).compare_soon()
-                }
-                Some(_) => {}
-            }
-        }
-        tokio::select! {
-            _ = changes.changed() => tokio::time::sleep(Duration::from_millis(20)).await,
-            Some(ended) = tasks.join_next() => match ended {
-                Ok(vault) => drop(epochs.remove(&vault)),
-                Err(error) => std::panic::resume_unwind(error.into_panic()),
-            },
-        }
-    }
-}
-
-/// Looks after one vault until this node has nothing more to do with it.
-async fn tend(node: Arc<Node>, holder: Arc<Holder>, placement: Arc<Placement>) -> VaultId {
-    let holding = holder.holdings.of(placement.id());
-    let worker = Worker {
-        name: "compare",
-        wake: &holding.wake,
-        patience: node.session.timers().offline / 4,
-    };
-    worker
-        .run(|| tend_once(&node, &holder, node.session.latest(&placement)))
-        .await;
-    placement.id()
-}
-
-async fn tend_once(
-    node: &Arc<Node>,
-    holder: &Arc<Holder>,
-    placement: Arc<Placement>,
-) -> Result<Option<Duration>> {
-    if node.session.directory().placement(placement.id()).is_none() {
-        return Ok(None);
-    }
-    let (vault, slots) = (placement.id(), custody::slots_of(&placement, holder.id));
-    let holds = !slots.is_empty();
-    let state = holder.store.state(vault);
-    if state.slots.is_empty() && state.leaving.is_empty() && state.bytes > 0 {
-        // Its index was rebuilt, so it no longer knows which slots its shards were for.
-        handover::take_stock(holder, &placement).await?;
-    }
-    if state.slots != slots {
-        holder
-            .store
-            .run(move |store| store.adopt(vault, slots))
-            .await?;
-        holder.holdings.repair_soon();
-    }
-    // First, because a holder that cannot catch up may still have shards that others need.
-    let released = handover::release(node, holder, &placement).await?;
-    if holds {
-        compare::catch_up(node, holder, &placement).await?;
-        erase::empty_trash(node, holder, &placement).await?;
-    }
-    Ok((holds || !released).then(|| node.session.timers().offline))
 }

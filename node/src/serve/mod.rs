@@ -3,14 +3,15 @@
 
 mod added;
 mod audit;
+mod audit_limits;
 mod authority;
-mod front;
-mod lobby;
-mod ration;
-mod room;
+mod batch;
+mod listener;
+mod pre_charter;
+mod quota;
 mod vault;
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 use futures::{FutureExt, future::BoxFuture};
@@ -19,26 +20,29 @@ use shardkeep_protocol::{
     codec,
     id::{Nonce, PeerKey, UserId},
     limits::{NODE_PAGE, PAGE},
-    net::{Frame, FrameError, Service, Verdict},
+    net::{Frame, FrameError, Service, Session, Verdict},
     signed::{Invalid, Signed, SigningKey, Verified},
     wire::{Denial, Op, Reply, Request, Response, added::AddedOp},
 };
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-pub use self::{front::Front, lobby::Lobby};
+use self::vault::VaultServer;
+pub use self::{listener::Listener, pre_charter::PreCharterServer};
 use crate::{
-    monitor::counters::{self, COUNTERS},
-    node::{Holder, Node},
-    ttp,
+    appliance::Appliance,
+    counters::{self, COUNTERS},
+    membership::{Holder, Membership},
+    monitor::Health,
+    repair::Repair,
+    signer::Signer,
+    ttp::Ttp,
 };
 
-/// The memory for shards that are read and not yet sent.
-const OUTBOX_BYTES: usize = 48 << 20;
-/// The memory for other replies that are not yet sent, counting those that are not small.
+/// The memory for replies other than shards that are not yet sent, counting those that are not small.
 const LONG_REPLY_BYTES: usize = 32 << 20;
 const SMALL_REPLY: usize = 8 << 10;
 
-/// Bytes that count against one of those until they are sent.
+/// Bytes that count against a limit on memory until they are sent.
 struct Outgoing {
     data: Bytes,
     _memory: OwnedSemaphorePermit,
@@ -50,39 +54,55 @@ impl AsRef<[u8]> for Outgoing {
     }
 }
 
-/// Who signed a request.
-#[derive(Clone, Copy, Debug)]
-pub enum Signer {
-    User(UserId),
-    /// The program at the other end, with its own peer key.
-    Peer(PeerKey),
-}
-
+/// Checks each request, and passes it to the part of the node that it is for.
 pub struct Server {
-    node: Arc<Node>,
-    outbox: Arc<Semaphore>,
-    rations: parking_lot::Mutex<ration::Rations>,
+    session: Arc<Session>,
+    membership: Arc<Membership>,
+    health: Arc<Health>,
+    ttp: Option<Arc<Ttp>>,
+    appliance: Option<Arc<Appliance>>,
+    /// Set once the store is open.
+    vaults: OnceLock<VaultServer>,
     long_replies: Arc<Semaphore>,
     /// Members have their own, so that strangers cannot keep them from facts and logs.
     members_replies: Arc<Semaphore>,
 }
 
 impl Server {
-    pub fn new(node: Arc<Node>) -> Self {
+    pub fn new(
+        session: Arc<Session>,
+        membership: Arc<Membership>,
+        health: Arc<Health>,
+        ttp: Option<Arc<Ttp>>,
+        appliance: Option<Arc<Appliance>>,
+    ) -> Self {
         Self {
-            node,
-            outbox: Arc::new(Semaphore::new(OUTBOX_BYTES)),
-            rations: Default::default(),
+            session,
+            membership,
+            health,
+            ttp,
+            appliance,
+            vaults: OnceLock::new(),
             long_replies: Arc::new(Semaphore::new(LONG_REPLY_BYTES)),
             members_replies: Arc::new(Semaphore::new(LONG_REPLY_BYTES / 2)),
         }
     }
 
-    /// The part that stores data, while this node may serve it.
-    fn holder(&self) -> Result<&Arc<Holder>, Denial> {
-        let holder = self.node.holder.get();
-        let admitted = holder.filter(|_| self.node.membership.is_admitted());
+    /// Answers requests about vaults from now on.
+    pub fn serve_vaults(&self, holder: &Holder, repair: Arc<Repair>) {
+        let (session, membership) = (self.session.clone(), self.membership.clone());
+        self.vaults
+            .get_or_init(|| VaultServer::new(session, membership, holder, repair));
+    }
+
+    /// The part that answers from the store, while this node may serve it.
+    fn vaults(&self) -> Result<&VaultServer, Denial> {
+        let admitted = self.vaults.get().filter(|_| self.membership.is_admitted());
         admitted.ok_or(Denial::NotAdmitted)
+    }
+
+    fn ttp(&self) -> Result<&Ttp, Denial> {
+        self.ttp.as_deref().ok_or(Denial::NotTtp)
     }
 
     /// Who signed `request`, if it was made for this connection.
@@ -91,7 +111,7 @@ impl Server {
         from: PeerKey,
         request: &Verified<Request<O>>,
     ) -> Result<Signer, Denial> {
-        let (network, endpoint) = (self.node.network.root, &self.node.session.caller.endpoint);
+        let (network, endpoint) = (self.session.caller.network, &self.session.caller.endpoint);
         if (request.network, request.from, request.to) != (network, from, endpoint.peer()) {
             return Err(Denial::Misdirected);
         }
@@ -138,7 +158,7 @@ impl Server {
         nonce: Nonce,
         outcome: Result<R, Denial>,
     ) -> Vec<u8> {
-        sign(&self.node.session.caller.key, nonce, outcome)
+        sign(&self.session.caller.key, nonce, outcome)
     }
 
     async fn handle(
@@ -147,40 +167,37 @@ impl Server {
         request: Verified<Request>,
         body: Bytes,
     ) -> Result<(Reply, Bytes), Denial> {
-        let (node, user) = (&self.node, request.signer::<UserId>());
+        let user = request.signer::<UserId>();
         let signer = self.signer(from, &request).await?;
         let reply = match request.into_value().op {
             Op::Lookup { vaults } => {
-                Reply::News(node.session.directory().briefing(user, bounded(&vaults)?))
+                Reply::News(self.session.directory().briefing(user, bounded(&vaults)?))
             }
             Op::Adverts { after } => {
-                let (news, last) = node.session.directory().adverts_after(after);
+                let (news, last) = self.session.directory().adverts_after(after);
                 Reply::Adverts { news, last }
             }
             Op::Nodes(nodes) => {
-                let (directory, nodes) = (node.session.directory(), nodes.iter().take(NODE_PAGE));
+                let (directory, nodes) = (self.session.directory(), nodes.iter().take(NODE_PAGE));
                 Reply::News(nodes.flat_map(|id| directory.news_of_node(*id)).collect())
             }
             Op::Facts { after } => {
-                let (news, last) = node.session.directory().facts_after(after);
+                let (news, last) = self.session.directory().facts_after(after);
                 Reply::Facts { news, last }
             }
             Op::Learn(news) => {
                 bounded(&news)?;
                 // One invalid item ends it, so that a stranger cannot order thousands of checks.
                 news.into_iter()
-                    .try_for_each(|item| node.session.learn(item).map(drop))
+                    .try_for_each(|item| self.session.learn(item).map(drop))
                     .map_err(Denial::malformed)?;
                 Reply::Done
             }
-            Op::Ttp(op) => Reply::Ttp(ttp::answer(node, from, signer, op).await?),
-            Op::Council(letter) => {
-                let ttp = node.ttp.as_ref().ok_or(Denial::NotTtp)?;
-                Reply::Council(ttp.confer(from, &letter).await?)
-            }
+            Op::Ttp(op) => Reply::Ttp(self.ttp()?.answer(from, signer, op).await?),
+            Op::Council(message) => Reply::Council(self.ttp()?.answer_raft(from, &message).await?),
             Op::Batch(requests) => self.answer_batch(signer, requests).await?,
             Op::Vault { vault, epoch, op } => {
-                return self.answer_vault(signer, vault, epoch, op, body).await;
+                return self.vaults()?.answer(signer, vault, epoch, op, body).await;
             }
         };
         Ok((reply, Bytes::new()))
@@ -247,7 +264,7 @@ impl Service for Server {
             };
             let take = |room: &Arc<Semaphore>| room.clone().try_acquire_many_owned(size as u32);
             let taken = take(&self.long_replies).or_else(|full| {
-                match self.node.session.caller.endpoint.is_member(from) {
+                match self.session.caller.endpoint.is_member(from) {
                     true => take(&self.members_replies),
                     false => Err(full),
                 }
@@ -269,7 +286,7 @@ impl Service for Server {
     fn heard(&self, gossip: &[u8]) -> Verdict {
         match codec::decode(gossip)
             .map_err(Invalid::from)
-            .and_then(|news| self.node.session.learn(news))
+            .and_then(|news| self.session.learn(news))
         {
             Ok(true) => Verdict::New,
             Ok(false) => Verdict::Old,

@@ -3,47 +3,92 @@
 use std::{ops::Range, sync::Arc};
 
 use bytes::Bytes;
+use parking_lot::Mutex;
 use shardkeep_protocol::{
     custody::{self, Fence, Matter},
     fact::Subject,
-    id::{RecordId, StripeId, VaultId},
+    id::{NodeId, RecordId, StripeId, VaultId},
     limits::{BLOCK, CALL_DEADLINE, MAX_SHARD},
     log::Record,
+    net::Session,
     placement::Placement,
     signed::Signed,
     wire::{Denial, Reply, VaultOp, VaultReply, VaultStatus},
 };
+use tokio::sync::Semaphore;
 
-use super::{Outgoing, Server, Signer, authority::authorise, bounded, room};
+use super::{Outgoing, audit_limits::AuditLimits, bounded};
 use crate::{
-    node::Holder,
-    repair,
-    store::{Cursor, ShardName, Source, VaultState},
+    membership::{Holder, Membership},
+    repair::Repair,
+    signer::Signer,
+    store::{Cursor, ShardName, Source, Store, VaultState},
 };
 
-impl Server {
-    /// The placement, if a request made at `epoch` passes the fence.
-    pub(super) fn placement(
+/// The memory for shards that are read and not yet sent.
+const OUTBOX_BYTES: usize = 48 << 20;
+
+/// The part of the server that answers from the store.
+pub(super) struct VaultServer {
+    pub session: Arc<Session>,
+    pub membership: Arc<Membership>,
+    pub repair: Arc<Repair>,
+    pub id: NodeId,
+    pub store: Arc<Store>,
+    pub audit_limits: Mutex<AuditLimits>,
+    outbox: Arc<Semaphore>,
+}
+
+/// The placement, if a request made at `epoch` passes the fence.
+pub(super) fn fenced_placement(
+    session: &Session,
+    membership: &Membership,
+    vault: VaultId,
+    epoch: u64,
+    matter: Matter,
+) -> Result<Arc<Placement>, Denial> {
+    let directory = session.directory();
+    let placement = directory.placement(vault).ok_or(Denial::Behind)?;
+    if matter == Matter::Vote && !membership.has_all_facts(&directory) {
+        return Err(Denial::Behind);
+    }
+    match custody::fence(placement.epoch, epoch, matter) {
+        Fence::NodeBehind => Err(Denial::Behind),
+        Fence::CallerBehind => Err(directory
+            .news_of(Subject::Vault(vault))
+            .map_or(Denial::Behind, |n| Denial::Moved(n.into()))),
+        Fence::Open => Ok(placement),
+    }
+}
+
+impl VaultServer {
+    pub fn new(
+        session: Arc<Session>,
+        membership: Arc<Membership>,
+        holder: &Holder,
+        repair: Arc<Repair>,
+    ) -> Self {
+        Self {
+            session,
+            membership,
+            repair,
+            id: holder.id,
+            store: holder.store.clone(),
+            audit_limits: Mutex::default(),
+            outbox: Arc::new(Semaphore::new(OUTBOX_BYTES)),
+        }
+    }
+
+    pub fn placement(
         &self,
         vault: VaultId,
         epoch: u64,
         matter: Matter,
     ) -> Result<Arc<Placement>, Denial> {
-        let directory = self.node.session.directory();
-        let placement = directory.placement(vault).ok_or(Denial::Behind)?;
-        if matter == Matter::Vote && !self.node.membership.has_all_facts(&directory) {
-            return Err(Denial::Behind);
-        }
-        match custody::fence(placement.epoch, epoch, matter) {
-            Fence::NodeBehind => Err(Denial::Behind),
-            Fence::CallerBehind => Err(directory
-                .news_of(Subject::Vault(vault))
-                .map_or(Denial::Behind, |n| Denial::Moved(n.into()))),
-            Fence::Open => Ok(placement),
-        }
+        fenced_placement(&self.session, &self.membership, vault, epoch, matter)
     }
 
-    pub(super) async fn answer_vault(
+    pub(super) async fn answer(
         &self,
         signer: Signer,
         vault: VaultId,
@@ -51,21 +96,19 @@ impl Server {
         op: VaultOp,
         body: Bytes,
     ) -> Result<(Reply, Bytes), Denial> {
-        let node = &self.node;
-        let holder = self.holder()?;
         let matter = match op {
             VaultOp::GetShard { .. } | VaultOp::Audit(_) => Matter::ShardRead,
             _ => Matter::Vote,
         };
         let placement = self.placement(vault, epoch, matter)?;
         // Taken before the log is read, so that it never vouches for more than the reply holds.
-        let (store, standing) = (&holder.store, holder.store.standing(vault));
+        let (store, standing) = (&self.store, self.store.standing(vault));
         // A former holder answers for as long as it stores anything of the vault.
         let is_empty = |state: VaultState| state.bytes == 0 && state.records == 0;
-        if !placement.sources().contains(&holder.id) && is_empty(store.state(vault)) {
+        if !placement.sources().contains(&self.id) && is_empty(store.state(vault)) {
             return Err(Denial::NotHolder);
         }
-        let visible = authorise(node, holder, &placement, signer, &op).await?;
+        let visible = self.authorise(&placement, signer, &op).await?;
         let reply = match op {
             VaultOp::GetShard {
                 stripe,
@@ -73,22 +116,22 @@ impl Server {
                 blocks,
             } => {
                 let (reply, data) = self
-                    .get_shard(holder, vault, ShardName { stripe, slot }, blocks)
+                    .get_shard(vault, ShardName { stripe, slot }, blocks)
                     .await?;
                 return Ok((Reply::Vault { standing, reply }, data));
             }
             VaultOp::PutShard { stripe, slot } => {
                 let group = placement.group(stripe.group).ok_or(Denial::NotHolder)?;
                 group
-                    .slots_of(holder.id)
+                    .slots_of(self.id)
                     .find(|own| *own == slot)
                     .ok_or(Denial::NotHolder)?;
-                let overdraft = room::check_quota(node, holder, &placement, body.len())?;
+                let overdraft = self.check_quota(&placement, body.len())?;
                 let code = placement.code();
                 let stored = store
                     .run(move |store| store.put(vault, code, stripe, slot, body.into()))
                     .await;
-                stored.inspect_err(|_| node.membership.beat.notify_one())?;
+                stored.inspect_err(|_| self.membership.beat_soon())?;
                 if let Some(size) = overdraft {
                     store.run(move |store| store.overdraw(vault, size)).await?;
                 }
@@ -98,18 +141,18 @@ impl Server {
                 let Signer::User(user) = signer else {
                     return Err(Denial::Forbidden);
                 };
-                let reply = append(holder, placement, records, Source::User(user)).await?;
+                let reply = self.append(placement, records, Source::User(user)).await?;
                 // A new holder may have read this log while the records were being written. The
                 // receipt stands only if none can have, which the unchanged epoch shows.
                 self.placement(vault, epoch, Matter::Vote)?;
                 reply
             }
             VaultOp::Audit(op) => {
-                VaultReply::Audit(self.answer_audit(holder, &placement, signer, op).await?)
+                VaultReply::Audit(self.answer_audit(&placement, signer, op).await?)
             }
-            VaultOp::Room => VaultReply::Room(room::room(node, holder, &placement).await?),
+            VaultOp::Room => VaultReply::Room(self.room(&placement).await?),
             VaultOp::Sizes if matches!(signer, Signer::User(_)) => return Err(Denial::Forbidden),
-            VaultOp::Sizes => VaultReply::Sizes(room::sizes(holder, &placement).await?),
+            VaultOp::Sizes => VaultReply::Sizes(self.sizes(&placement).await?),
             VaultOp::Holdings { stripes } => {
                 bounded(&stripes)?;
                 VaultReply::Holdings(
@@ -149,9 +192,9 @@ impl Server {
                     .await?
             }
             VaultOp::Reading => VaultReply::Noted,
-            VaultOp::Expired => VaultReply::Expired(repair::has_expired(node, holder, vault)),
+            VaultOp::Expired => VaultReply::Expired(self.repair.is_due_for_purge(vault)),
             VaultOp::Status { heads } => {
-                let status = status(holder, &placement, heads).await?;
+                let status = self.status(&placement, heads).await?;
                 // It can stand for a receipt, so it passes the fence again as an append does.
                 self.placement(vault, epoch, Matter::Vote)?;
                 VaultReply::Status(status)
@@ -166,7 +209,6 @@ impl Server {
 
     async fn get_shard(
         &self,
-        holder: &Holder,
         vault: VaultId,
         name: ShardName,
         blocks: Range<u32>,
@@ -178,8 +220,8 @@ impl Server {
         )
         .await;
         let _memory = memory.ok().and_then(Result::ok).ok_or(Denial::Busy)?;
-        let damaged = holder.store.damaged(vault);
-        match holder
+        let damaged = self.store.damaged(vault);
+        match self
             .store
             .run(move |store| store.get(vault, name, Some(&blocks)))
             .await
@@ -191,72 +233,72 @@ impl Server {
             )),
             Err(denial) => {
                 // Damage that is known already must not set off one scrub after another.
-                if holder.store.damaged(vault) > damaged {
-                    holder.holdings.suspect_rot(vault);
+                if self.store.damaged(vault) > damaged {
+                    self.repair.suspect_rot(vault);
                 }
                 Err(denial)
             }
         }
     }
-}
 
-async fn append(
-    holder: &Holder,
-    placement: Arc<Placement>,
-    records: Vec<Signed<Record>>,
-    source: Source,
-) -> Result<VaultReply, Denial> {
-    bounded(&records)?;
-    let vault = placement.id();
-    let outcome = holder.store.run(move |store| {
-        let checked = store.receive(&placement, records, source)?;
-        let stripes = checked
-            .last()
-            .and_then(|record| record.commit())
-            .iter()
-            .flat_map(|c| c.claimed())
-            .map(|s| s.id)
-            .collect::<Vec<StripeId>>();
-        Ok(VaultReply::Appended {
-            holdings: store.holdings(vault, &stripes)?,
+    async fn append(
+        &self,
+        placement: Arc<Placement>,
+        records: Vec<Signed<Record>>,
+        source: Source,
+    ) -> Result<VaultReply, Denial> {
+        bounded(&records)?;
+        let vault = placement.id();
+        let outcome = self.store.run(move |store| {
+            let checked = store.receive(&placement, records, source)?;
+            let stripes = checked
+                .last()
+                .and_then(|record| record.commit())
+                .iter()
+                .flat_map(|c| c.claimed())
+                .map(|s| s.id)
+                .collect::<Vec<StripeId>>();
+            Ok(VaultReply::Appended {
+                holdings: store.holdings(vault, &stripes)?,
+            })
+        });
+        let outcome = outcome.await.map_err(Denial::from);
+        if matches!(outcome, Err(Denial::MissingParents)) {
+            self.repair.vault(vault).compare_soon();
+        }
+        self.repair.repair_soon();
+        outcome
+    }
+
+    async fn status(
+        &self,
+        placement: &Placement,
+        heads: Vec<RecordId>,
+    ) -> Result<VaultStatus, Denial> {
+        bounded(&heads)?;
+        let vault = placement.id();
+        let missing = self
+            .store
+            .run(move |store| store.missing_records(vault, &heads))
+            .await?;
+        let (state, progress) = (self.store.state(vault), self.repair.vault(vault));
+        if !missing.is_empty() {
+            progress.compare_soon();
+        }
+        let (repair_read, repair_written) = progress.repair_totals();
+        Ok(VaultStatus {
+            current: self.store.has_looked(vault)
+                && missing.is_empty()
+                && state.slots == custody::slots_of(placement, self.id),
+            stripes: state.stripes,
+            lacking: state.lacking,
+            bytes: state.bytes,
+            repair_read,
+            repair_written,
+            repair_written_in_all: self.repair.written(),
+            compared: progress.compared(),
+            damaged: state.damaged,
+            scrubbed: state.scrubbed,
         })
-    });
-    let outcome = outcome.await.map_err(Denial::from);
-    if matches!(outcome, Err(Denial::MissingParents)) {
-        holder.holdings.of(vault).compare_soon();
     }
-    holder.holdings.repair_soon();
-    outcome
-}
-
-async fn status(
-    holder: &Holder,
-    placement: &Placement,
-    heads: Vec<RecordId>,
-) -> Result<VaultStatus, Denial> {
-    bounded(&heads)?;
-    let vault = placement.id();
-    let missing = holder
-        .store
-        .run(move |store| store.missing_records(vault, &heads))
-        .await?;
-    let (state, holding) = (holder.store.state(vault), holder.holdings.of(vault));
-    if !missing.is_empty() {
-        holding.compare_soon();
-    }
-    let (repair_read, repair_written) = holding.repair_totals();
-    Ok(VaultStatus {
-        current: holder.store.has_looked(vault)
-            && missing.is_empty()
-            && state.slots == custody::slots_of(placement, holder.id),
-        stripes: state.stripes,
-        lacking: state.lacking,
-        bytes: state.bytes,
-        repair_read,
-        repair_written,
-        repair_written_in_all: holder.holdings.written(),
-        compared: holding.compared(),
-        damaged: state.damaged,
-        scrubbed: state.scrubbed,
-    })
 }

@@ -5,6 +5,7 @@ use std::{collections::HashSet, sync::Arc};
 
 use serde::{Deserialize, Serialize};
 use shardkeep_protocol::{
+    custody,
     id::{NodeId, RecordId, StoreId, UserId, VaultId},
     limits::{PAGE, RECORD_PAGE},
     log::{self, AccessList, Checked, Commit, Record, Right},
@@ -165,7 +166,7 @@ impl Store {
             }
             let last = records.last().filter(|last| is_callers(last));
             let mut judged = new_commits.into_iter().chain(last);
-            Ok(judged.try_for_each(|record| access.admits(record))?)
+            Ok(judged.try_for_each(|record| custody::admits(&access, record))?)
         })?;
         self.access.write().insert(vault, Arc::new(access));
         Ok(())
@@ -187,7 +188,7 @@ impl Store {
             let access = ids_in(reader, Table::Access, vault.id())?;
             let mut commits = Vec::new();
             if !heads.iter().all(|head| have.contains(head)) {
-                let (of, recent) = (vault.id(), &self.recent);
+                let (of, recent) = (vault.id(), &self.record_cache);
                 let get = |id| recent.get_or_load((of, id), || require(reader, vault, id));
                 commits = log::frontier(&list, heads.iter().copied(), get)?.visited;
             }

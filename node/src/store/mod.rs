@@ -10,7 +10,7 @@ mod folder;
 mod index;
 mod inventory;
 mod log;
-mod recent;
+mod record_cache;
 pub(crate) mod sealed_key;
 mod shard_file;
 mod shards;
@@ -47,7 +47,7 @@ pub(crate) use self::{
     anchor::{Absence, Anchor},
     discard::SET_ASIDE,
     space::make_room,
-    upkeep::check_writable,
+    upkeep::{check_period, check_writable},
 };
 pub use self::{
     folder::{Folder, INDEX, SEALED_KEY, SHARDS},
@@ -181,7 +181,7 @@ pub struct Store {
     changing: Mutex<()>,
     states: RwLock<HashMap<VaultId, VaultState>>,
     access: RwLock<HashMap<VaultId, Arc<AccessList>>>,
-    recent: recent::Recent,
+    record_cache: record_cache::RecordCache,
     arrivals: shards::Arrivals,
     /// The room held for shards that are being written.
     promised: Mutex<u64>,
@@ -254,7 +254,7 @@ impl Store {
             changing: Mutex::default(),
             states: RwLock::new(states.collect()),
             access: RwLock::default(),
-            recent: recent::Recent::default(),
+            record_cache: record_cache::RecordCache::default(),
             arrivals: shards::Arrivals::default(),
             promised: Mutex::default(),
             failure: Mutex::default(),

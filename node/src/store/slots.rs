@@ -122,33 +122,18 @@ impl Store {
     /// The slot numbers of the shards held, whatever their groups.
     pub fn slot_numbers(&self, vault: VaultId) -> Result<BTreeSet<u8>> {
         let mut numbers = BTreeSet::new();
-        self.each_shard(vault, |name| {
-            numbers.insert(name.slot);
+        self.each_page_of_shards(vault, |page| {
+            numbers.extend(page.iter().map(|name| name.slot));
             Ok(())
         })?;
         Ok(numbers)
     }
 
-    /// How many shards no commit in this node's log has ever named.
-    pub fn count_strays(&self, vault: VaultId) -> Result<u64> {
-        let mut strays = 0;
-        self.each_shard(vault, |name| {
-            let key = stripe_key(vault, name.stripe);
-            let is_named =
-                self.index.read(|reader| {
-                    Ok(reader.contains(Table::Stripes, &key)?
-                        || reader.contains(Table::Trash, &key)?)
-                })?;
-            strays += u64::from(!is_named);
-            Ok(())
-        })?;
-        Ok(strays)
-    }
-
-    fn each_shard(
+    /// Visits the names of the shards held, a page at a time.
+    pub(super) fn each_page_of_shards(
         &self,
         vault: VaultId,
-        mut visit: impl FnMut(ShardName) -> Result<()>,
+        mut visit: impl FnMut(&[ShardName]) -> Result<()>,
     ) -> Result<()> {
         let mut after = None;
         loop {
@@ -157,7 +142,7 @@ impl Store {
                 return Ok(());
             };
             after = Some(*last);
-            page.into_iter().try_for_each(&mut visit)?;
+            visit(&page)?;
         }
     }
 

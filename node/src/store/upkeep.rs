@@ -6,11 +6,12 @@ use std::{
     os::unix::fs::MetadataExt,
     path::Path,
     sync::atomic::{AtomicBool, Ordering::Relaxed},
+    time::Duration,
 };
 
 use parking_lot::Mutex;
 use rustix::fs::{Access, StatVfsMountFlags};
-use shardkeep_protocol::{file, net::diagnosis::DISK_FAILED};
+use shardkeep_protocol::{file, net::diagnosis::DISK_FAILED, network::Timers};
 
 use super::{
     SHARDS, Store, StoreError,
@@ -127,6 +128,11 @@ impl Store {
     pub(crate) fn is_index_overwritten(&self) -> bool {
         self.index.is_overwritten()
     }
+}
+
+/// How often the data folder and its files are looked at.
+pub fn check_period(timers: &Timers) -> Duration {
+    (timers.offline / 3).min(Duration::from_secs(5))
 }
 
 /// It writes nothing, so that an idle disk can sleep.

@@ -1,90 +1,64 @@
-//! The trusted third party: it admits nodes, registers users and signs placements.
+//! The trusted third party: it admits nodes, registers users and signs placements. File data never
+//! comes here.
 //!
-//! What must last is a deterministic [`state`] machine over commands, which the [`council`] of TTPs
-//! replicates. Who is alive is the leader's soft state, which heartbeats restore after an election.
-//! File data never comes here.
+//! | Part | Job |
+//! |---|---|
+//! | [`state`] | What has been decided, as a deterministic state machine |
+//! | [`raft`] | Replicating that among the TTPs, and electing a leader |
+//! | [`admission`] | Checking TPMs and quotes, and signing certificates |
+//! | [`leader`] | The ready list, replacing lost nodes, audits, moves and purges |
+//!
+//! [`Ttp`] stands above them. It answers [`requests`], and its [`leader_loop`] runs the leader's jobs
+//! for each term that it wins.
 
 mod admission;
-mod answer;
-mod audit;
-mod bans;
-mod burial;
-mod council;
-mod docket;
-mod drain;
-mod enrolment;
-mod estate;
-mod growth;
-mod mend;
-mod moves;
-mod names;
-mod presence;
+mod discovery;
+mod leader;
+mod leader_loop;
+mod member_report;
+mod raft;
 mod recovery;
-mod reign;
-#[cfg(test)]
-mod simulation;
+mod requests;
 mod state;
-mod survey;
-mod swarm;
-mod tally;
-mod watch;
 
-use std::{
-    collections::{BTreeSet, HashMap},
-    sync::Arc,
-    time::Instant,
-};
+use std::{collections::BTreeSet, path::Path, sync::Arc};
 
 use anyhow::Result;
-use bytes::Bytes;
-use parking_lot::{Mutex, RwLock};
+use parking_lot::Mutex;
 use shardkeep_protocol::{
     attest::Trust,
     founding::TtpKeys,
-    id::{NetworkId, NodeId, PeerKey, VaultId},
+    id::{NetworkId, NodeId},
     membership::{Office, Rank},
-    net::Session,
-    signed::Signed,
-    wire::Denial,
+    net::{Multiaddr, Session},
+    wire::Role,
 };
-use tokio::sync::Notify;
+use tokio::sync::{Notify, watch};
 
-pub use self::{answer::answer, council::journal_file, reign::serve};
-use self::{
-    council::{Council, Motion},
-    presence::Presence,
-    reign::Reign,
-    state::{Command, State},
-};
-use crate::{config::TtpConfig, node::Node, store::Folder};
-
-#[derive(Debug, thiserror::Error)]
-#[error(
-    "the swarm holds decisions of this TTP that its journal lacks, so going on would contradict \
-     them; `shardkeep network recover` brings them back from the nodes, unless this machine has \
-     another's disk: then swap the disks back"
-)]
-struct Outdated;
+pub use self::raft::journal_file;
+use self::{admission::Admission, leader::Leader, raft::Replica};
+use crate::{config::TtpConfig, membership::Membership};
 
 pub struct Ttp {
-    keys: TtpKeys,
-    trust: RwLock<Arc<Trust>>,
-    council: Council,
-    state: Arc<RwLock<State>>,
-    reign: tokio::sync::watch::Sender<Option<Reign>>,
-    /// The rank of the latest certificate.
-    certified: Mutex<Rank>,
-    presence: Mutex<Presence>,
-    door: Mutex<admission::Door>,
-    docket: Mutex<docket::Docket>,
-    /// When the owner of each vault last asked for moves toward a plan.
-    steered: Mutex<HashMap<VaultId, Instant>>,
+    keys: Arc<TtpKeys>,
+    session: Arc<Session>,
+    /// Carries this TTP's claim to the swarm, in the node's advert.
+    membership: Arc<Membership>,
+    bootstrap: Vec<Multiaddr>,
+    replica: Arc<Replica>,
+    admission: Admission,
+    leader: Arc<Leader>,
+    term: watch::Sender<Option<Term>>,
     /// The nodes that have handed in their facts for a recovery.
-    witnesses: Mutex<BTreeSet<NodeId>>,
-    /// Brings the next look at the swarm forward.
-    wake: Notify,
-    /// The same, for replacing holders.
-    mend: Notify,
+    contributors: Mutex<BTreeSet<NodeId>>,
+}
+
+/// What a TTP knows only while it leads.
+#[derive(Clone, Copy)]
+struct Term {
+    start: Rank,
+    /// Whether it has heard from the swarm, so that it may choose nodes.
+    settled: bool,
 }
 
 /// The keys and the trusted TPMs of a TTP that keeps them in plain files.
@@ -102,72 +76,79 @@ pub fn load(config: &TtpConfig, network: NetworkId) -> Result<(TtpKeys, Trust)> 
 impl Ttp {
     /// With `is_sealed`, whoever can write to `folder` lacks the keys, and the journal keeps them out.
     pub async fn open(
-        keys: TtpKeys,
-        trust: Trust,
-        folder: &Folder,
-        session: &Arc<Session>,
+        (keys, trust): (TtpKeys, Trust),
+        folder: &Path,
         is_sealed: bool,
-    ) -> Result<Self> {
-        let state = Arc::<RwLock<State>>::default();
+        session: Arc<Session>,
+        membership: Arc<Membership>,
+        bootstrap: Vec<Multiaddr>,
+    ) -> Result<Arc<Self>> {
+        // Any decision may change the ready list.
+        let (keys, decided) = (Arc::new(keys), Arc::new(Notify::new()));
         let (key, tag_key) = (&keys.signing, is_sealed.then(|| keys.disk_key()));
-        let council = Council::open(folder.path(), key, tag_key, session.clone(), state.clone());
-        Ok(Self {
-            council: council.await?,
+        let replica = Replica::open(folder, key, tag_key, session.clone(), decided.clone());
+        let replica = Arc::new(replica.await?);
+        let admission = Admission::new(session.clone(), replica.clone(), keys.clone(), trust);
+        let leader = Leader::new(
+            session.clone(),
+            replica.clone(),
+            membership.clone(),
+            key.clone(),
+            decided,
+        );
+        let ttp = Self {
             keys,
-            trust: RwLock::new(trust.into()),
-            state,
-            reign: Default::default(),
-            certified: Mutex::default(),
-            presence: Mutex::new(Presence::new(Rank::default())),
-            door: Mutex::default(),
-            docket: Mutex::default(),
-            steered: Mutex::default(),
-            witnesses: Mutex::default(),
-            wake: Notify::new(),
-            mend: Notify::new(),
-        })
-    }
-
-    fn trust(&self) -> Arc<Trust> {
-        self.trust.read().clone()
+            session,
+            membership,
+            bootstrap,
+            replica,
+            admission,
+            leader: leader.into(),
+            term: Default::default(),
+            contributors: Mutex::default(),
+        };
+        ttp.set_term(None);
+        Ok(ttp.into())
     }
 
     pub fn set_trust(&self, trust: Trust) {
-        *self.trust.write() = trust.into();
+        self.admission.set_trust(trust);
     }
 
-    /// This run's claim to be the TTP, unless the root has removed it.
-    pub fn office(&self, session: &Session) -> Option<Signed<Office>> {
-        let office = Office {
-            peer: session.caller.endpoint.peer(),
-            journal: self.council.seat.journal,
-            issued: self.council.opened,
-            leads: self.leads(),
-        };
-        let is_serving = session.directory().is_serving(self.council.seat.ttp);
-        is_serving.then(|| self.keys.signing.sign(&office))
+    /// Why it stands aside, while it does.
+    pub fn fault(&self) -> Option<String> {
+        self.replica.fault()
     }
 
-    /// The start of this TTP's reign, while it leads.
-    pub fn leads(&self) -> Option<Rank> {
-        self.reign.borrow().map(|reign| reign.start)
+    pub fn look_after_journal(&self) -> Result<()> {
+        self.replica.look_after_journal()
     }
 
-    /// Answers another TTP.
-    pub async fn confer(&self, from: PeerKey, letter: &[u8]) -> Result<Bytes, Denial> {
-        self.council.receive(from, letter).await
-    }
-
-    /// Has a majority of the TTPs record `command`, and spreads the fact that results. A command
-    /// that changes nothing succeeds and is not recorded.
-    async fn decide(&self, node: &Node, command: Command) -> Result<(), Denial> {
-        let is_change = self.state.read().check(&command);
-        if is_change.map_err(Denial::Rejected)? {
-            let (_, subject) = self.council.pass(Motion::Decide(command)).await?;
-            let news = subject.and_then(|subject| node.session.directory().news_of(subject));
-            news.into_iter().for_each(|news| node.spread(news));
-            self.wake.notify_one();
+    pub fn role(&self) -> Role {
+        match (self.term.borrow().is_some(), self.replica.has_vote()) {
+            (true, _) if self.is_recovering() => Role::Recovering,
+            (true, _) => Role::Leader,
+            (false, false) => Role::Joining,
+            (false, true) if self.replica.follows() => Role::Follower,
+            (false, true) => Role::Electing,
         }
-        Ok(())
+    }
+
+    /// The start of this TTP's term, while it leads.
+    fn leads(&self) -> Option<Rank> {
+        self.term.borrow().map(|term| term.start)
+    }
+
+    /// Returns the term before. The node's next advert says whether this TTP leads.
+    fn set_term(&self, term: Option<Term>) -> Option<Term> {
+        let before = self.term.send_replace(term);
+        let claim = self.keys.signing.sign(&Office {
+            peer: self.session.caller.endpoint.peer(),
+            journal: self.replica.id.journal,
+            issued: self.replica.opened,
+            leads: self.leads(),
+        });
+        self.membership.set_ttp_claim(self.replica.id.ttp, claim);
+        before
     }
 }

@@ -10,31 +10,26 @@ use shardkeep_protocol::{
     },
 };
 
-use crate::{
-    monitor::health,
-    serve::{Server, Signer, authority::authorise},
-};
+use crate::{serve::Server, signer::Signer};
 
 pub(super) async fn answer(
     server: &Server,
     signer: Signer,
     op: HealthOp,
 ) -> Result<HealthReply, Denial> {
-    let node = &server.node;
     match op {
         HealthOp::Checkup => Ok(HealthReply::Checkup {
             clock: Timestamp::now(),
-            serves: node.membership.is_admitted()
-                && (node.holder.get()).is_some_and(|holder| holder.store.absence().is_none()),
-            fault: health::check(Some(node)).err(),
-            ttp_fault: node.ttp.as_ref().and_then(|ttp| ttp.fault()),
+            serves: server.membership.is_admitted() && server.membership.has_store(),
+            fault: server.health.check().err(),
+            ttp_fault: server.ttp.as_ref().and_then(|ttp| ttp.fault()),
         }),
         HealthOp::Lacking { vault } => lacking(server, signer, vault).await,
         HealthOp::Vaults => {
-            let ttp = node.ttp.as_ref().ok_or(Denial::NotTtp)?;
-            match signer {
-                Signer::User(user) if node.is_operator(user) => ttp.examine_vaults(node).await,
-                _ => Err(Denial::Forbidden),
+            let ttp = server.ttp()?;
+            match signer.is_operator(&server.session) {
+                true => ttp.examine_vaults().await,
+                false => Err(Denial::Forbidden),
             }
         }
         _ => Err(super::unknown()),
@@ -42,17 +37,16 @@ pub(super) async fn answer(
 }
 
 async fn lacking(server: &Server, signer: Signer, vault: VaultId) -> Result<HealthReply, Denial> {
-    let node = &server.node;
-    let holder = server.holder()?;
-    let placement = node.session.directory().placement(vault);
+    let vaults = server.vaults()?;
+    let placement = server.session.directory().placement(vault);
     let placement = placement.ok_or(Denial::Behind)?;
-    if !placement.holders().contains(&holder.id) {
+    if !placement.holders().contains(&vaults.id) {
         return Err(Denial::NotHolder);
     }
     // It tells no more than asking for the holdings would.
     let holdings = VaultOp::Holdings { stripes: vec![] };
-    authorise(node, holder, &placement, signer, &holdings).await?;
-    let lacks = holder.store.run(move |store| store.lacking(vault, None));
+    vaults.authorise(&placement, signer, &holdings).await?;
+    let lacks = vaults.store.run(move |store| store.lacking(vault, None));
     let stripes = lacks.await?.into_iter().map(|lack| lack.stripe.id());
     Ok(HealthReply::Lacking(stripes.take(SAMPLE).collect()))
 }

@@ -12,7 +12,8 @@ use shardkeep_protocol::wire::{
     added::{AddedOp, AddedReply},
 };
 
-use super::{Server, Signer};
+use super::Server;
+use crate::signer::Signer;
 
 pub(super) async fn answer(
     server: &Server,

@@ -5,7 +5,7 @@ use shardkeep_protocol::wire::{
     added::names::{NamesOp, NamesReply},
 };
 
-use crate::serve::{Server, Signer};
+use crate::{serve::Server, signer::Signer};
 
 pub(super) async fn answer(_: &Server, _: Signer, op: NamesOp) -> Result<NamesReply, Denial> {
     match op {

@@ -14,9 +14,11 @@ use shardkeep_protocol::{
 };
 
 use crate::{
-    node::{Holder, Node},
-    repair,
-    serve::{Server, Signer, authority::authorise},
+    serve::{
+        Server,
+        vault::{VaultServer, fenced_placement},
+    },
+    signer::Signer,
 };
 
 pub(super) async fn answer(
@@ -24,41 +26,37 @@ pub(super) async fn answer(
     signer: Signer,
     op: SalvageOp,
 ) -> Result<SalvageReply, Denial> {
-    let node = &server.node;
     let placed = |vault| {
-        node.session
+        server
+            .session
             .directory()
             .placement(vault)
             .ok_or(Denial::Behind)
     };
     match (op, signer) {
         (SalvageOp::Offer { vault, slots }, Signer::Peer(key)) => {
-            let (holder, placement) = (server.holder()?, placed(vault)?);
-            let former = node.session.directory().node_of(key);
-            let former = former.filter(|id| node.session.member(*id).is_ok());
+            let (vaults, placement) = (server.vaults()?, placed(vault)?);
+            let former = server.session.directory().node_of(key);
+            let former = former.filter(|id| server.session.member(*id).is_ok());
             placement
-                .tenures_of(holder.id)
+                .tenures_of(vaults.id)
                 .next()
                 .ok_or(Denial::NotHolder)?;
-            if node
+            if server
                 .session
                 .note_former(vault, former.ok_or(Denial::Stranger)?, slots)
             {
-                holder.holdings.of(vault).compare_soon();
-                holder.holdings.repair_soon();
+                vaults.repair.vault(vault).compare_soon();
+                vaults.repair.repair_soon();
             }
             Ok(SalvageReply::Done)
         }
         (SalvageOp::Formers { vault }, _) => {
-            authorise(
-                node,
-                server.holder()?,
-                &placed(vault)?,
-                signer,
-                &VaultOp::Reading,
-            )
-            .await?;
-            let (formers, directory) = (node.session.formers(vault), node.session.directory());
+            server
+                .vaults()?
+                .authorise(&placed(vault)?, signer, &VaultOp::Reading)
+                .await?;
+            let (formers, directory) = (server.session.formers(vault), server.session.directory());
             let news = formers
                 .iter()
                 .flat_map(|(id, _)| directory.news_of_node(*id));
@@ -66,17 +64,17 @@ pub(super) async fn answer(
             Ok(SalvageReply::Formers { formers, news })
         }
         (SalvageOp::Kept, Signer::Peer(key))
-            if node.session.directory().ttps().any(|ttp| ttp.key == key) =>
+            if server.session.directory().ttps().any(|ttp| ttp.key == key) =>
         {
-            Ok(SalvageReply::Kept(kept(server.holder()?)))
+            Ok(SalvageReply::Kept(kept(server.vaults()?)))
         }
         (SalvageOp::Replace { vault }, Signer::User(user))
             if placed(vault)?.vault.owner == user =>
         {
-            let ttp = node.ttp.as_ref().ok_or(Denial::NotTtp)?;
-            ttp.salvage(node, vault).await?;
+            let ttp = server.ttp()?;
+            ttp.salvage(vault).await?;
             Ok(SalvageReply::Placed(
-                node.session.directory().briefing(user, &[]),
+                server.session.directory().briefing(user, &[]),
             ))
         }
         (
@@ -87,38 +85,42 @@ pub(super) async fn answer(
             },
             Signer::User(user),
         ) if placed(vault)?.vault.owner == user => {
-            let placement = server.placement(vault, epoch, Matter::Vote)?;
-            take_logs(node, server.holder()?, placement, settle).await
+            let placement = fenced_placement(
+                &server.session,
+                &server.membership,
+                vault,
+                epoch,
+                Matter::Vote,
+            )?;
+            take_logs(server.vaults()?, placement, settle).await
         }
         _ => Err(Denial::Forbidden),
     }
 }
 
-fn kept(holder: &Holder) -> Vec<(VaultId, Slots)> {
-    let leaving = |vault| (vault, Vec::from_iter(holder.store.state(vault).leaving));
-    let vaults = holder.store.vaults().into_iter().map(leaving);
-    vaults
-        .filter(|(_, slots)| !slots.is_empty())
+fn kept(vaults: &VaultServer) -> Vec<(VaultId, Slots)> {
+    let leaving = |vault| (vault, Vec::from_iter(vaults.store.state(vault).leaving));
+    let held = vaults.store.vaults().into_iter().map(leaving);
+    held.filter(|(_, slots)| !slots.is_empty())
         .take(PAGE)
         .collect()
 }
 
 async fn take_logs(
-    node: &Arc<Node>,
-    holder: &Arc<Holder>,
+    vaults: &VaultServer,
     placement: Arc<Placement>,
     settle: bool,
 ) -> Result<SalvageReply, Denial> {
-    let (vault, store) = (placement.id(), &holder.store);
+    let (vault, store) = (placement.id(), &vaults.store);
     let since = placement
-        .tenures_of(holder.id)
+        .tenures_of(vaults.id)
         .map(|(.., tenure)| tenure.since);
     let since = since.max().ok_or(Denial::NotHolder)?;
-    let counted = custody::counts(&placement, holder.id, store.standing(vault));
-    repair::pull_every_log(node, holder, &placement).await;
+    let counted = custody::counts(&placement, vaults.id, store.standing(vault));
+    vaults.repair.pull_every_log(&placement).await;
     if settle && !counted {
         // Until the TTP has given a new store its tenure, there is nothing to count for.
-        let mut tenures = placement.tenures_of(holder.id);
+        let mut tenures = placement.tenures_of(vaults.id);
         if tenures.any(|(.., tenure)| tenure.store != store.id()) {
             return Err(Denial::Behind);
         }
@@ -129,7 +131,7 @@ async fn take_logs(
             ?vault,
             "counting the logs in reach as whole, on its owner's word"
         );
-        holder.holdings.of(vault).compare_soon();
+        vaults.repair.vault(vault).compare_soon();
     }
     Ok(SalvageReply::Logs {
         counted,

@@ -11,8 +11,8 @@ use shardkeep_protocol::{
 };
 
 use crate::{
-    repair,
-    serve::{Server, Signer, authority::authorise, bounded},
+    serve::{Server, bounded},
+    signer::Signer,
 };
 
 pub(super) async fn answer(
@@ -23,13 +23,11 @@ pub(super) async fn answer(
     match op {
         SpaceOp::Clock => Ok(SpaceReply::Clock(Timestamp::now())),
         SpaceOp::LateWrites { vault, epoch } => {
-            let (holder, placement) = (
-                server.holder()?,
-                server.placement(vault, epoch, Matter::Vote)?,
-            );
+            let vaults = server.vaults()?;
+            let placement = vaults.placement(vault, epoch, Matter::Vote)?;
             let audit = VaultOp::Holdings { stripes: vec![] };
-            authorise(&server.node, holder, &placement, signer, &audit).await?;
-            let commits = holder.store.run(move |store| store.late_writes(vault));
+            vaults.authorise(&placement, signer, &audit).await?;
+            let commits = vaults.store.run(move |store| store.late_writes(vault));
             Ok(SpaceReply::LateWrites(commits.await?))
         }
         SpaceOp::Vault { vault, epoch, op } => answer_owner(server, signer, vault, epoch, op).await,
@@ -44,12 +42,12 @@ async fn answer_owner(
     epoch: u64,
     op: OwnerOp,
 ) -> Result<SpaceReply, Denial> {
-    let (node, holder) = (&server.node, server.holder()?);
-    let (store, placement) = (&holder.store, server.placement(vault, epoch, Matter::Vote)?);
+    let vaults = server.vaults()?;
+    let (store, placement) = (&vaults.store, vaults.placement(vault, epoch, Matter::Vote)?);
     if !matches!(signer, Signer::User(user) if user == placement.vault.owner) {
         return Err(Denial::Forbidden);
     }
-    if !placement.holders().contains(&holder.id) {
+    if !placement.holders().contains(&vaults.id) {
         return Err(Denial::NotHolder);
     }
     Ok(match op {
@@ -69,7 +67,7 @@ async fn answer_owner(
         } => {
             bounded(&stripes)?;
             // As before any erasure, it first looks for commits that it has missed.
-            repair::ensure_lease(node, holder, &placement, true).await?;
+            vaults.repair.ensure_lease(&placement, true).await?;
             let standing = store.standing(vault);
             let needed = store.run(move |store| store.abandon(vault, &stripes, from_trash));
             let needed = needed.await?;
@@ -85,7 +83,7 @@ async fn answer_owner(
                 "erased abandoned uploads, as the owner ordered"
             );
             // The swarm should hear that there is room again.
-            node.membership.beat.notify_one();
+            vaults.membership.beat_soon();
             SpaceReply::Erased
         }
         _ => return Err(super::unknown()),

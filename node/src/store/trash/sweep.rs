@@ -95,16 +95,23 @@ impl Store {
         })
     }
 
+    pub fn count_strays(&self, vault: VaultId) -> Result<u64> {
+        let mut strays = 0;
+        self.each_page_of_shards(vault, |page| {
+            strays += self.strays_in(vault, page)?.len() as u64;
+            Ok(())
+        })?;
+        Ok(strays)
+    }
+
     /// Carries out `sweep`, and returns how many shards it erased. If a stray came within `period`,
     /// an upload may be under way, and those that may be its too are left for later.
     pub fn sweep(&self, vault: VaultId, sweep: Sweep, period: Duration) -> Result<usize> {
-        let (mut strays, mut after) = (Vec::new(), None);
-        loop {
-            let page = self.shards(vault, after)?;
-            let Some(last) = page.last() else { break };
-            after = Some(*last);
-            strays.extend(self.strays_in(vault, &page)?);
-        }
+        let mut strays = Vec::new();
+        self.each_page_of_shards(vault, |page| {
+            strays.extend(self.strays_in(vault, page)?);
+            Ok(())
+        })?;
         let now = Timestamp::now();
         let least_age = match strays.iter().any(|(_, stored)| now.since(*stored) < period) {
             true => period.saturating_mul(LONGEST_UPLOAD),
