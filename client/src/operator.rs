@@ -1,5 +1,9 @@
 //! Orders to the TTP, signed with an operator's key. They work from any machine.
 
+mod causes;
+pub mod overview;
+pub mod ttps;
+
 use std::{
     collections::{BTreeMap, BTreeSet},
     path::Path,
@@ -28,7 +32,7 @@ use shardkeep_protocol::{
 };
 use tokio::time::timeout;
 
-use crate::{Error, Result, client::Link};
+use crate::{Error, Result, connection::Link};
 
 /// How many members are asked for their status at a time, and how long each has to answer.
 const AT_ONCE: usize = 128;

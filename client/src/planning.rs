@@ -10,7 +10,9 @@ use shardkeep_protocol::{
     wire::{Moves, TtpOp, TtpReply},
 };
 
-use crate::{Client, Error, Result, Vault};
+use crate::{
+    Error, Result, catalogue::VaultCopy, connection::Account, holders::Holders, log::Log, standby,
+};
 
 /// What an owner wants of a vault. What is left open, the plan decides.
 #[derive(Clone, Copy, Debug)]
@@ -53,74 +55,73 @@ impl Goal {
     }
 }
 
-impl Client {
-    /// The nodes that the TTP would give slots to now.
-    pub async fn market(&self) -> Result<Market> {
-        match self.link().ask_ttp(TtpOp::Market).await? {
-            TtpReply::Market { candidates, roster } => Ok(Market::of_nodes(&candidates, &roster)),
-            _ => Err(Error::ttp(CallError::WRONG_REPLY)),
-        }
-    }
-
-    /// The best plan for `goal`. Given its code and policy, the TTP picks the same nodes.
-    pub async fn plan(&self, goal: &Goal) -> Result<(Code, Policy)> {
-        let market = self.market().await?;
-        let plan = Chart::new(&goal.wish(), &market)?.choose(goal.budget)?.plan;
-        let policy = Policy {
-            tolerate: goal.tolerate,
-            tolerate_zones: goal.tolerate_zones,
-            budget: goal.budget,
-            nodes: plan.nodes as u8,
-        };
-        let code = Code::new(goal.data, plan.parity as u8).map_err(Error::invalid)?;
-        Ok((code, policy))
+/// The nodes that the TTP would give slots to now.
+pub(crate) async fn market(account: &Account) -> Result<Market> {
+    match account.link().ask_ttp(TtpOp::Market).await? {
+        TtpReply::Market { candidates, roster } => Ok(Market::of_nodes(&candidates, &roster)),
+        _ => Err(Error::ttp(CallError::WRONG_REPLY)),
     }
 }
 
-impl Vault {
-    /// What the vault promises now. For one that was not planned, that is what its nodes give.
-    pub fn goal(&self) -> Goal {
-        let (placement, code) = (self.placement(), self.code());
-        let (policy, given) = (
-            placement.policy,
-            nodes_tolerated(code, placement.log_group()),
-        );
-        Goal {
-            data: code.data() as u8,
-            tolerate: policy.map_or(given as u8, |policy| policy.tolerate),
-            tolerate_zones: policy.map_or(0, |policy| policy.tolerate_zones),
-            budget: policy.and_then(|policy| policy.budget),
-            ..Goal::default()
-        }
-    }
+/// The best plan for `goal`. Given its code and policy, the TTP picks the same nodes.
+pub(crate) async fn plan(account: &Account, goal: &Goal) -> Result<(Code, Policy)> {
+    let market = market(account).await?;
+    let plan = Chart::new(&goal.wish(), &market)?.choose(goal.budget)?.plan;
+    let policy = Policy {
+        tolerate: goal.tolerate,
+        tolerate_zones: goal.tolerate_zones,
+        budget: goal.budget,
+        nodes: plan.nodes as u8,
+    };
+    let code = Code::new(goal.data, plan.parity as u8).map_err(Error::invalid)?;
+    Ok((code, policy))
+}
 
-    /// Copies the vault into one with another code, and switches to that, which it returns. After an
-    /// interruption, calling it again goes on where it stopped.
-    pub async fn recode(&self, code: Code, policy: Policy) -> Result<Vault> {
-        let twin = match self.twin().filter(|twin| twin.code() == code) {
-            Some(twin) => twin,
-            None => {
-                if self.twin().is_some() {
-                    self.prove_readable().await?;
-                }
-                self.discard_twin().await?;
-                self.create_twin(code, Some(policy)).await?
+/// What the vault promises now. For one that was not planned, that is what its nodes give.
+pub(crate) fn current_goal(holders: &Holders) -> Goal {
+    let (placement, code) = (holders.placement(), holders.code());
+    let (policy, given) = (
+        placement.policy,
+        nodes_tolerated(code, placement.log_group()),
+    );
+    Goal {
+        data: code.data() as u8,
+        tolerate: policy.map_or(given as u8, |policy| policy.tolerate),
+        tolerate_zones: policy.map_or(0, |policy| policy.tolerate_zones),
+        budget: policy.and_then(|policy| policy.budget),
+        ..Goal::default()
+    }
+}
+
+/// Copies the vault into one with another code, and switches to that, which it returns. After an
+/// interruption, calling it again goes on where it stopped.
+pub(crate) async fn recode(vault: &VaultCopy, code: Code, policy: Policy) -> Result<VaultCopy> {
+    let standby = match vault
+        .standby_copy()
+        .filter(|standby| standby.code() == code)
+    {
+        Some(standby) => standby,
+        None => {
+            if vault.standby_copy().is_some() {
+                standby::prove_readable(&vault.log).await?;
             }
-        };
-        self.switch_to(&twin).await
-    }
-
-    /// Gives the vault `policy`, and starts the next moves toward its best nodes. Call it until the
-    /// moves are over.
-    pub async fn steer(&self, policy: Policy) -> Result<Moves> {
-        self.require_own("move")?;
-        let (link, vault) = (self.client().link(), self.id());
-        let TtpReply::Moves(moves) = link.ask_ttp(TtpOp::Replan { vault, policy }).await? else {
-            return Err(Error::ttp(CallError::WRONG_REPLY));
-        };
-        if moves.is_over() {
-            link.refresh(&[vault]).await;
+            standby::discard_standby(vault).await?;
+            standby::create_standby(&vault.log, code, Some(policy)).await?
         }
-        Ok(moves)
+    };
+    standby::switch_to(vault, &standby).await
+}
+
+/// Gives the vault `policy`, and starts the next moves toward its best nodes. Call it until the
+/// moves are over.
+pub(crate) async fn steer(log: &Log, policy: Policy) -> Result<Moves> {
+    log.require_own("move")?;
+    let (link, vault) = (log.holders.link(), log.id());
+    let TtpReply::Moves(moves) = link.ask_ttp(TtpOp::Replan { vault, policy }).await? else {
+        return Err(Error::ttp(CallError::WRONG_REPLY));
+    };
+    if moves.is_over() {
+        link.refresh(&[vault]).await;
     }
+    Ok(moves)
 }

@@ -4,22 +4,22 @@
 use bytes::Bytes;
 use shardkeep_protocol::{cipher::Secret, codec, net::audit::Outlines};
 
-use crate::Vault;
+use crate::log::Log;
 
-fn name_and_key(vault: &Vault) -> (String, Secret) {
-    let (id, seed) = (vault.id(), &vault.client().keys().seed);
+fn name_and_key(vault: &Log) -> (String, Secret) {
+    let (id, seed) = (vault.id(), &vault.account().keys().seed);
     let key = seed.derive("shardkeep 1 audit outlines", id.as_bytes());
     (format!("{id}.outlines"), key)
 }
 
-pub(super) fn load(vault: &Vault) -> Option<Outlines> {
+pub(super) fn load(vault: &Log) -> Option<Outlines> {
     let (name, key) = name_and_key(vault);
-    let sealed: Bytes = vault.client().home().cached(&name)?;
+    let sealed: Bytes = vault.account().home().cached(&name)?;
     codec::decode(&key.open(b"", &sealed).ok()?).ok()
 }
 
-pub(super) fn save(vault: &Vault, outlines: &Outlines) {
+pub(super) fn save(vault: &Log, outlines: &Outlines) {
     let (name, key) = name_and_key(vault);
     let sealed = Bytes::from(key.seal(b"", &codec::encode(outlines)));
-    vault.client().home().update_cache(&name, || Some(sealed));
+    vault.account().home().update_cache(&name, || Some(sealed));
 }

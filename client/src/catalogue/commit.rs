@@ -8,40 +8,39 @@ use std::sync::Arc;
 use shardkeep_protocol::{
     codec,
     id::RecordId,
-    limits::MAX_PARENTS,
     log::{Claims, Commit},
     stripe::{Stripe, StripeRef},
 };
 
-use super::Change;
-use crate::{Result, Vault, vault::View};
+use super::{VaultCopy, change::Change};
+use crate::{Result, log::View};
 
 /// The stripes that one commit claims again. Receipts list them, and must stay within a page.
 const MAX_REUSES: usize = 2048;
 
 /// A commit before it has a place in the log.
 #[derive(Default)]
-pub(super) struct Draft {
+pub(crate) struct CommitDraft {
     pub stripes: Vec<Stripe>,
     pub claims: Claims,
     pub change: Change,
 }
 
-impl Vault {
+impl VaultCopy {
     /// Commits `draft` on top of `view`.
-    pub(super) async fn commit_on(&self, view: &View, draft: Draft) -> Result<RecordId> {
-        let parents = view.heads().into_iter().rev().take(MAX_PARENTS).collect();
+    pub(crate) async fn commit_on(&self, view: &View, draft: CommitDraft) -> Result<RecordId> {
+        let parents = view.parents();
         self.commit_at(view, parents, view.height() + 1, draft)
             .await
     }
 
     /// `view` holds `parents`.
-    pub(super) async fn commit_at(
+    pub(crate) async fn commit_at(
         &self,
         view: &View,
         parents: Vec<RecordId>,
         height: u64,
-        draft: Draft,
+        draft: CommitDraft,
     ) -> Result<RecordId> {
         let change = zeroize::Zeroizing::new(codec::encode(&draft.change));
         let commit = Commit {
@@ -53,36 +52,36 @@ impl Vault {
             key: Default::default(),
             change: Default::default(),
         };
-        self.append_commit(view, commit, &change).await
+        self.log.append_commit(view, commit, &change).await
     }
 
     /// Claims `stripes`, which brings back those in the trash, and fails if one is erased. Returns
     /// the log as it is afterwards.
-    pub(super) async fn claim(
+    pub(crate) async fn claim(
         &self,
         mut view: Arc<View>,
         stripes: &[StripeRef],
         change: impl Fn() -> Change,
     ) -> Result<Arc<View>> {
         for page in stripes.chunks(MAX_REUSES) {
-            let mut draft = Draft {
+            let mut draft = CommitDraft {
                 change: change(),
-                ..Draft::default()
+                ..CommitDraft::default()
             };
             draft.claims.reuses = page.to_vec();
             self.commit_on(&view, draft).await?;
-            view = self.read_log().await?;
+            view = self.log.read_log().await?;
         }
         Ok(view)
     }
 
     /// Commits claims that change nothing in the catalogue.
-    pub(super) async fn commit_claims(&self, claims: Claims) -> Result<()> {
-        let draft = Draft {
+    pub(crate) async fn commit_claims(&self, claims: Claims) -> Result<()> {
+        let draft = CommitDraft {
             claims,
-            ..Draft::default()
+            ..CommitDraft::default()
         };
-        let view = self.read_log().await?;
+        let view = self.log.read_log().await?;
         self.commit_on(&view, draft).await.map(drop)
     }
 }

@@ -2,8 +2,11 @@
 
 use shardkeep_protocol::time::Timestamp;
 
-use super::{Catalogue, Item, VaultPath, Version, Walk};
-use crate::Result;
+use super::{
+    reader::{CatalogueReader, Walk},
+    version::{Item, Version},
+};
+use crate::{Result, base::VaultPath};
 
 /// A path that was removed.
 #[non_exhaustive]
@@ -16,7 +19,7 @@ pub struct Removed {
 /// A listing of removed paths that is fetched a few pages at a time.
 pub struct Removals<'a>(Walk<'a>);
 
-impl Catalogue {
+impl CatalogueReader {
     /// What `path` last held before its current version, unless a prune has forgotten that.
     pub(crate) async fn last_kept(&self, path: &VaultPath) -> Result<Option<Version>> {
         let (_, replaced) = self.versions(path).await?;
@@ -24,7 +27,7 @@ impl Catalogue {
     }
 
     /// `path`, if it was removed and is still kept.
-    pub async fn removed(&self, path: &VaultPath) -> Result<Option<Removed>> {
+    pub(crate) async fn removed(&self, path: &VaultPath) -> Result<Option<Removed>> {
         match self.current(path).await? {
             Some(item) => self.if_removed(item).await,
             None => Ok(None),
@@ -32,7 +35,7 @@ impl Catalogue {
     }
 
     /// What was removed from `folder`, and with `deep` from anywhere below it.
-    pub fn removals(&self, folder: &VaultPath, deep: bool) -> Removals<'_> {
+    pub(crate) fn removals(&self, folder: &VaultPath, deep: bool) -> Removals<'_> {
         Removals(self.walk(folder, deep))
     }
 

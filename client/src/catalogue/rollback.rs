@@ -6,13 +6,15 @@ use std::sync::Arc;
 use serde::Serialize;
 use shardkeep_protocol::{
     id::{RecordId, UserId},
-    limits::MAX_PARENTS,
     log::{Checked, next_generation},
     time::Timestamp,
 };
 
-use super::{Catalogue, Transaction};
-use crate::{Error, Result, Vault, vault::View};
+use super::{VaultCopy, reader::CatalogueReader, writer::CatalogueWriter};
+use crate::{
+    Error, Result,
+    log::{View, opens_generation},
+};
 
 /// How far back a commit is looked for by the start of its id.
 const MAX_SEARCH: usize = 100_000;
@@ -29,12 +31,13 @@ pub struct LogEntry {
     pub readable: bool,
 }
 
-impl Vault {
+impl VaultCopy {
     /// The last `limit` commits, newest first.
-    pub async fn commits(&self, limit: usize) -> Result<Vec<LogEntry>> {
+    pub(crate) async fn commits(&self, limit: usize) -> Result<Vec<LogEntry>> {
         let vault = self.current().await?;
         let span = vault
-            .commits_between(&[], &vault.view().heads(), limit)
+            .log
+            .commits_between(&[], &vault.log.view().heads(), limit)
             .await?;
         let entries = span.commits.iter().filter_map(|record| {
             let (commit, change) = (record.commit()?, vault.open_change(record).ok());
@@ -51,14 +54,16 @@ impl Vault {
         Ok(entries.collect())
     }
 
-    /// Makes the vault what it was after the commit whose id starts with `commit`. The commits since
-    /// stay in the log, so this can itself be rolled back, unless it had to finish a switch.
-    pub async fn roll_back(&self, commit: &str) -> Result<()> {
-        self.require_own("roll back")?;
-        let vault = self.current().await?;
-        let (view, mut limit) = (vault.view(), 16);
+    /// The catalogue after the commit under `view` whose id starts with `commit`, unless a prune has
+    /// come between.
+    pub(crate) async fn catalogue_after(
+        &self,
+        view: &View,
+        commit: &str,
+    ) -> Result<CatalogueReader> {
+        let mut limit = 16;
         let (target, since) = loop {
-            let span = vault.commits_between(&[], &view.heads(), limit).await?;
+            let span = self.log.commits_between(&[], &view.heads(), limit).await?;
             let is_meant = |id: RecordId| commit.len() >= 8 && id.to_string().starts_with(commit);
             match span.commits.iter().position(|record| is_meant(record.id)) {
                 Some(at) => break (span.commits[at].clone(), span.commits[..at].to_vec()),
@@ -70,35 +75,36 @@ impl Vault {
                 None => limit *= 4,
             }
         };
-        let is_rollback = |record: &Checked| vault.open_change(record).is_ok_and(|c| c.rolls_back);
+        let is_rollback = |record: &Checked| self.open_change(record).is_ok_and(|c| c.rolls_back);
         if (since.iter()).any(|record| opens_generation(record) && !is_rollback(record)) {
             return Err(Error::invalid(
                 "the vault has been pruned since that commit, so its data may be gone",
             ));
         }
-        let then = Catalogue::at(&vault, Arc::new(vault.view_at(target.id).await?)).await?;
-        if view.access.seal().is_some() {
-            return vault.switch_as_of(then.view.clone()).await;
-        }
-        let mut transaction = Transaction::new(&vault, &view);
+        CatalogueReader::at(self, Arc::new(self.log.view_at(target.id).await?)).await
+    }
+
+    /// Commits a checkpoint on top of `view` that repeats the earlier state `then`.
+    pub(crate) async fn commit_rollback(&self, view: &View, then: &CatalogueReader) -> Result<()> {
+        let mut transaction = CatalogueWriter::new(self, view);
         let edits = then.edits().await?;
         let root = then.tree.rewrite(&edits, &mut transaction.packer).await?;
         let mut draft = transaction.conclude().await?;
         (draft.change.root, draft.change.rolls_back) = (Some(root), true);
         // Like a prune, it opens a generation: that outranks the checkpoints of racing writers, and
         // stops a prune that sees it.
-        vault.confirm_log(&view).await?;
-        vault.check_unrivalled(&view, None).await?;
-        let parents = view.heads().into_iter().rev().take(MAX_PARENTS).collect();
+        self.log.confirm_log(view).await?;
+        self.check_unrivalled(view, None).await?;
+        let parents = view.parents();
         let height = next_generation(view.height());
-        let id = vault.commit_at(&view, parents, height, draft).await?;
-        vault.check_unrivalled(&view, Some(id)).await
+        let id = self.commit_at(view, parents, height, draft).await?;
+        self.check_unrivalled(view, Some(id)).await
     }
 
     /// Fails if a commit other than `own` has opened a generation since `base`.
     async fn check_unrivalled(&self, base: &View, own: Option<RecordId>) -> Result<()> {
-        let heads = self.read_log().await?.heads();
-        let span = (self.commits_between(&base.heads(), &heads, MAX_SEARCH)).await?;
+        let heads = self.log.read_log().await?.heads();
+        let span = (self.log.commits_between(&base.heads(), &heads, MAX_SEARCH)).await?;
         match (span.commits.iter()).any(|r| Some(r.id) != own && opens_generation(r)) {
             true => Err(Error::invalid(
                 "a prune or another rollback ran meanwhile, so this one may have had no effect; see `shardkeep vault log`",
@@ -106,8 +112,4 @@ impl Vault {
             false => Ok(()),
         }
     }
-}
-
-fn opens_generation(record: &Checked) -> bool {
-    record.commit().is_some_and(|c| c.opens_generation())
 }

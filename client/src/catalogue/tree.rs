@@ -11,10 +11,10 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use shardkeep_protocol::{codec, id::Digest};
 
-use super::Version;
+use super::version::Version;
 use crate::{
-    Error, Result, Vault,
-    content::{Content, Packer},
+    Error, Result,
+    content::{Content, ContentStore, Packer},
 };
 
 /// Pages are split to about this size.
@@ -25,10 +25,10 @@ const AT_ONCE: usize = 16;
 /// Enough for far more entries than can be stored. It stops a hostile tree from being endless.
 const MAX_DEPTH: usize = 32;
 
-pub(super) type Value = Vec<Version>;
+pub(crate) type Value = Vec<Version>;
 
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) enum Page {
+pub(crate) enum Page {
     Leaf(Vec<(Bytes, Value)>),
     /// Each child with its least key.
     Inner(Vec<(Bytes, Content)>),
@@ -51,14 +51,14 @@ fn too_deep() -> Error {
     Error::corrupt("a catalogue tree that is too deep or uneven")
 }
 
-pub(super) struct Tree {
-    vault: Vault,
+pub(crate) struct Tree {
+    store: ContentStore,
     root: Arc<Page>,
     cache: Mutex<HashMap<Digest, Arc<Page>>>,
 }
 
 /// A key and its new value. An empty value removes the key.
-pub(super) type Edit = (Bytes, Value);
+pub(crate) type Edit = (Bytes, Value);
 
 /// A page that a batch of edits touches.
 struct Touched {
@@ -69,16 +69,16 @@ struct Touched {
 }
 
 impl Tree {
-    pub(super) fn new(vault: Vault, root: Page) -> Self {
+    pub(crate) fn new(store: ContentStore, root: Page) -> Self {
         Self {
-            vault,
+            store,
             root: Arc::new(root),
             cache: Mutex::default(),
         }
     }
 
-    pub(super) fn clone_root(&self) -> Self {
-        Self::new(self.vault.clone(), Page::clone(&self.root))
+    pub(crate) fn clone_root(&self) -> Self {
+        Self::new(self.store.clone(), Page::clone(&self.root))
     }
 
     async fn load(&self, content: Option<Content>) -> Result<Arc<Page>> {
@@ -94,9 +94,9 @@ impl Tree {
         if let Some(page) = self.cache.lock().get(&name) {
             return Ok(page.clone());
         }
-        let read = self.vault.read_object::<Page>(&content);
+        let read = self.store.read_object::<Page>(&content);
         let page = Arc::new(match is_lookup {
-            true => self.vault.recent(&content, read).await?,
+            true => self.store.cached_page(&content, read).await?,
             false => read.await?,
         });
         let mut cache = self.cache.lock();
@@ -176,7 +176,7 @@ impl Tree {
     }
 
     /// Every entry, and where each page but the root is stored.
-    pub(super) async fn everything(&self) -> Result<(Vec<(Bytes, Value)>, Vec<Content>)> {
+    pub(crate) async fn everything(&self) -> Result<(Vec<(Bytes, Value)>, Vec<Content>)> {
         let (mut level, mut entries, mut stored) = (vec![None], Vec::new(), Vec::new());
         for _ in 0..MAX_DEPTH {
             let loads = std::mem::take(&mut level)
@@ -200,7 +200,7 @@ impl Tree {
     }
 
     /// Stores the pages that `edits`, in order of key, change, and returns the new root.
-    pub(super) async fn rewrite(&self, edits: &[Edit], packer: &mut Packer) -> Result<Page> {
+    pub(crate) async fn rewrite(&self, edits: &[Edit], packer: &mut Packer) -> Result<Page> {
         let mut level = vec![Touched {
             content: None,
             edits: 0..edits.len(),

@@ -9,10 +9,10 @@ use shardkeep_protocol::{
     wire::{VaultOp, VaultReply},
 };
 
-use super::VaultPath;
-use crate::{Error, Result, Vault};
+use super::VaultCopy;
+use crate::{Error, Result, base::VaultPath};
 
-impl Vault {
+impl VaultCopy {
     /// The present files that need a stripe of which fewer than k shards are in reach.
     pub(crate) async fn unreadable_files(&self) -> Result<Vec<VaultPath>> {
         let (catalogue, mut unreadable) = (self.catalogue().await?, Vec::new());
@@ -26,7 +26,7 @@ impl Vault {
                 let Some(content) = item.entry().content() else {
                     continue;
                 };
-                match vault.usage(&content.0).await {
+                match vault.content.usage(&content.0).await {
                     Ok(usage) => drop(needs.insert(&item.path, usage.stripes())),
                     Err(Error::Shortfall(_)) => unreadable.push(item.path.clone()),
                     Err(error) => return Err(error),
@@ -46,7 +46,7 @@ impl Vault {
 
     /// Former holders count here, as they do for a read.
     async fn short_of_shards(&self, stripes: &[StripeRef]) -> Vec<StripeRef> {
-        let (session, placement) = (self.session(), self.placement());
+        let (session, placement) = (self.holders.session(), self.holders.placement());
         session.ask_for_formers(&placement).await;
         let mut nodes = placement.sources();
         nodes.extend(session.formers(self.id()).into_iter().map(|(node, _)| node));

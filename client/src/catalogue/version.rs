@@ -4,8 +4,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use shardkeep_protocol::{id::VersionId, time::Timestamp};
 
-use super::VaultPath;
-use crate::content::Content;
+use crate::{base::VaultPath, content::Content};
 
 /// Permission bits and modification time, as (mode, seconds, nanoseconds).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -144,7 +143,7 @@ pub struct Update {
 impl Update {
     /// Applies it to the current versions of its path, winner first, and returns those it replaced.
     /// Updates that did not know of each other give the same result in either order.
-    pub(super) fn apply(&self, current: &mut Vec<Version>) -> Vec<Version> {
+    pub(crate) fn apply(&self, current: &mut Vec<Version>) -> Vec<Version> {
         let replaced = current
             .extract_if(.., |version| self.replaces.contains(&version.id))
             .collect();

@@ -5,8 +5,8 @@ use bytesize::ByteSize;
 use clap::Subcommand;
 use serde_json::{Value, json};
 use shardkeep::{
-    Error, Vault,
-    catalogue::{Attributes, Catalogue, Entry, Item, VaultPath, Version},
+    Catalogue, Error, Vault,
+    catalogue::{Attributes, Entry, Item, VaultPath, Version},
 };
 use shardkeep_protocol::{text, time::Timestamp};
 

@@ -111,7 +111,7 @@ async fn edit(
         let progress = &meter.progress;
         // A single stripe fails as soon, and leaves nothing behind.
         if size > vault.code().capacity() as u64 {
-            vault.current().await?.check_room(size).await?;
+            vault.current().await?.check_space(size).await?;
         }
         match range {
             Some((offset, delete)) => {

@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 use bytesize::ByteSize;
 use clap::Args;
 use serde_json::json;
-use shardkeep::twin::{Keeper, Kept, Trigger, Triggers};
+use shardkeep::keeper::{Keeper, Kept, Trigger, Triggers};
 use shardkeep_protocol::text;
 
 use super::{connect, output};

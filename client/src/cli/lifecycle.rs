@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 use bytesize::ByteSize;
 use clap::{ArgAction, Subcommand, builder::PossibleValuesParser, builder::TypedValueParser};
 use serde_json::json;
-use shardkeep::{Vault, catalogue::LogEntry, vault::Status};
+use shardkeep::{Vault, catalogue::LogEntry, status::Status};
 use shardkeep_protocol::text;
 
 use super::{connect, location::Location, output, share::contacts, with_vault};

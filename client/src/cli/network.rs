@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 use clap::{ArgGroup, Args, Subcommand, value_parser};
 use serde_json::json;
-use shardkeep::ttps;
+use shardkeep::operator::ttps;
 use shardkeep_protocol::{
     file::show,
     founding::{self, NETWORK_FILE, OPERATOR_KEY, ROOT_KEY, ttp_folder},

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use serde_json::json;
-use shardkeep::{Goal, Vault, vault::Outlook};
+use shardkeep::{Goal, Vault, status::Durability};
 
 use super::{
     estate::follow,
@@ -36,7 +36,7 @@ pub async fn run(vault: &Vault, wants: &Wants, unlimited: bool, json: bool) -> R
     output::either(json, &result, text)
 }
 
-pub fn show(outlook: &Outlook) -> Result<()> {
+pub fn show(outlook: &Durability) -> Result<()> {
     let (groups, cost) = (counted(outlook.groups as u64, "group"), outlook.cost);
     let budget = outlook.policy.and_then(|policy| policy.budget);
     let budget = budget.map_or(String::new(), |budget| format!(" of a budget of {budget}"));

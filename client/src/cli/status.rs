@@ -6,7 +6,7 @@ use anyhow::{Result, bail};
 use bytesize::ByteSize;
 use clap::Args;
 use serde::Serialize;
-use shardkeep::overview::{Causes, NodeRow, Overview};
+use shardkeep::operator::overview::{Causes, NodeRow, Overview};
 use shardkeep_protocol::{
     attest::Refusal,
     net::clocks::Machine,

@@ -8,7 +8,7 @@ use std::{
 use anyhow::{Context, Result, ensure};
 use clap::{Args, Subcommand};
 use serde_json::json;
-use shardkeep::{Operator, ttps};
+use shardkeep::{Operator, operator::ttps};
 use shardkeep_protocol::{
     file::show,
     founding::{ROOT_KEY, ttp_folder},

@@ -10,7 +10,7 @@ use clap::Subcommand;
 use serde_json::json;
 use shardkeep::{
     Vault,
-    vault::{Diagnosis, NodeState, NodeStatus, Outlook, Status},
+    status::{Diagnosis, Durability, NodeState, NodeStatus, Status},
 };
 use shardkeep_protocol::text;
 
@@ -86,7 +86,7 @@ struct Report {
     #[serde(flatten)]
     status: Status,
     #[serde(flatten)]
-    outlook: Outlook,
+    outlook: Durability,
     #[serde(skip)]
     standby: Option<StandbyReport>,
     #[serde(flatten)]
@@ -158,7 +158,7 @@ pub async fn run(command: Command, json: bool) -> Result<()> {
                 let mut status = vault.status().await?;
                 let standby = StandbyReport::of(vault, status.standby.take()).await;
                 status.standby = standby.as_ref().and_then(StandbyReport::if_readable);
-                let outlook = vault.outlook(
+                let outlook = vault.durability(
                     &status,
                     assume.assumptions(vault.session().timers().replace),
                     assume.backlog.map(|size| size.0),

@@ -2,8 +2,15 @@
 
 use futures::{StreamExt, TryStreamExt, stream};
 
-use super::{Content, Extent, Reader, losses::Losses, span::sealed_range};
-use crate::{Error, Result, Vault, vault::Needs};
+use super::{
+    ContentStore,
+    extent::{Content, Extent},
+    losses::Losses,
+    probe::Needs,
+    reader::ContentReader,
+    span::sealed_range,
+};
+use crate::{Error, Result};
 
 /// The blocks that each holder reads for a change that sends little, and should stay quick.
 pub(crate) const QUICK_SAMPLE: usize = 64;
@@ -19,7 +26,7 @@ pub(crate) struct Unfolded {
     pub loss: Option<Error>,
 }
 
-impl Vault {
+impl ContentStore {
     /// Unfolds each of `contents`, reading at most `pages` pages of it.
     pub(crate) async fn unfold_all(
         &self,
@@ -98,7 +105,7 @@ impl Vault {
     }
 
     async fn read_through(&self, content: Content) -> Result<()> {
-        let (mut left, mut reader) = (content.size(), Reader::new(self.clone()));
+        let (mut left, mut reader) = (content.size(), ContentReader::new(self.clone()));
         reader.push(content);
         while left > 0 {
             left -= reader.take(left).await?.len() as u64;

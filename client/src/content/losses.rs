@@ -14,7 +14,7 @@ use shardkeep_protocol::{
     wire::Denial,
 };
 
-use crate::{Error, Result, Vault};
+use crate::{Error, Result, holders::Holders};
 
 /// After this long, a failure is worth waiting out again.
 const MEMORY: Duration = Duration::from_secs(30);
@@ -62,26 +62,26 @@ impl Losses {
         known.and_then(|(at, faults)| (at.elapsed() < MEMORY).then_some(faults))
     }
 
-    /// Like [`Vault::gather`], but once a read has failed, only a new kind of fault is retried.
+    /// Like [`Holders::gather`], but once a read has failed, only a new kind of fault is retried.
     pub(super) async fn gather(
         &self,
-        vault: &Vault,
+        holders: &Holders,
         stripe: &StripeRef,
         wanted: &[(usize, Range<u32>)],
     ) -> Result<Vec<Bytes>> {
         if let Some(known) = self.known() {
-            let placement = vault.placement();
+            let placement = holders.placement();
             rule_out(&placement, stripe, wanted, &known)?;
             let is_old = |(node, fault): (_, &CallError)| {
                 is_missing_shard(fault) || known.0.get(node).is_some_and(|f| !is_missing_shard(f))
             };
-            match vault.session().gather(&placement, stripe, wanted).await {
+            match holders.session().gather(&placement, stripe, wanted).await {
                 Ok((parts, _)) => return Ok(parts),
                 Err(short) if short.faults.0.iter().all(is_old) => return Err(short.into()),
                 Err(_) => {}
             }
         }
-        let outcome = vault.gather(stripe, wanted).await;
+        let outcome = holders.gather(stripe, wanted).await;
         if let Err(Error::Shortfall(shortfall)) = &outcome {
             let mut faults = self.known().unwrap_or_default();
             faults.0.extend(shortfall.faults.0.clone());

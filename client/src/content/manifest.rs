@@ -3,7 +3,10 @@
 
 use shardkeep_protocol::codec;
 
-use super::{Content, Extent, Packer};
+use super::{
+    extent::{Content, Extent},
+    packer::Packer,
+};
 use crate::{Error, Result};
 
 /// The extents in a page: about 20 KiB.

@@ -24,13 +24,16 @@ use tokio::{
     task::{JoinSet, block_in_place},
 };
 
-use super::{Content, Extent, Piece};
-use crate::{Error, Result, Vault};
+use super::{
+    ContentStore,
+    extent::{Content, Extent, Piece},
+};
+use crate::{Error, Result};
 
 /// The shards in flight. With the stripe being filled, this is most of a writer's memory.
 const WINDOW: usize = 2 * MAX_CODED_STRIPE;
 /// A stripe with less room than this is closed, so that no piece is a sliver.
-const LEAST_ROOM: usize = 1024;
+const LEAST_SPACE: usize = 1024;
 /// Uploads share the link, so on a slow one a full window would miss its deadlines together. Their
 /// number starts here, grows with each that is prompt, and halves with each that is not.
 const FIRST_PACE: usize = 2;
@@ -49,7 +52,7 @@ pub(crate) type Label = (Digest, u64);
 type Observer = Arc<dyn Fn(&Stored) + Send + Sync>;
 
 pub(crate) struct Packer {
-    vault: Vault,
+    store: ContentStore,
     open: Vec<u8>,
     labelled: Vec<(Label, Piece)>,
     /// The closed stripes whose ids are known, then those still being coded.
@@ -64,9 +67,9 @@ pub(crate) struct Packer {
 }
 
 impl Packer {
-    pub(crate) fn new(vault: Vault) -> Self {
+    pub(crate) fn new(store: ContentStore) -> Self {
         Self {
-            vault,
+            store,
             open: Vec::new(),
             labelled: Vec::new(),
             resolved: Vec::new(),
@@ -84,8 +87,8 @@ impl Packer {
         self.observer = Some(Arc::new(observer));
     }
 
-    fn room(&self) -> usize {
-        self.vault.code().capacity() - self.open.len()
+    fn stripe_space(&self) -> usize {
+        self.store.code().capacity() - self.open.len()
     }
 
     /// Encrypts up to `limit` bytes of `source` as one piece, which ends where the stripe does.
@@ -96,14 +99,14 @@ impl Packer {
         limit: u64,
         label: Option<Label>,
     ) -> Result<Option<Piece>> {
-        if self.room() < LEAST_ROOM {
+        if self.stripe_space() < LEAST_SPACE {
             self.close().await?;
         }
-        let most = (cipher::plain_capacity(self.room()) as u64).min(limit) as usize;
+        let most = (cipher::plain_capacity(self.stripe_space()) as u64).min(limit) as usize;
         let at = self.open.len();
         // With room to pad the last shard, so that the stripe is never copied.
         self.open
-            .reserve_exact(self.room() + 64 * self.vault.code().data());
+            .reserve_exact(self.stripe_space() + 64 * self.store.code().data());
         let (mut sealer, mut hasher, mut len) = (PieceSealer::fresh(), blake3::Hasher::new(), 0);
         let filled = block_in_place(|| {
             while len < most {
@@ -153,7 +156,7 @@ impl Packer {
 
     /// Stores `bytes`, in one piece if they fit in a stripe.
     pub(crate) async fn bytes(&mut self, mut bytes: &[u8]) -> Result<Content> {
-        if cipher::sealed_len(bytes.len()) > self.room() {
+        if cipher::sealed_len(bytes.len()) > self.stripe_space() {
             self.close().await?;
         }
         let mut content = Content::default();
@@ -199,7 +202,7 @@ impl Packer {
         if self.open.is_empty() {
             return Ok(());
         }
-        let (vault, code) = (self.vault.clone(), self.vault.code());
+        let (store, code) = (self.store.clone(), self.store.code());
         let size = code.shard_len(self.open.len() as u32) * code.width();
         // Tiny stripes count for more, which bounds the requests in flight too.
         let memory = self
@@ -226,7 +229,7 @@ impl Packer {
             let _memory = memory;
             let (stripe, shards) = Stripe::encode(code, 0, ciphertext)?;
             let settled = |reference| _ = coded.send(reference);
-            let stripe = vault.store(stripe, shards, settled).await?;
+            let stripe = store.store_stripe(stripe, shards, settled).await?;
             let adjust = |now: usize| {
                 Some(if began.elapsed() < PROMPT {
                     (now + 1).min(32)

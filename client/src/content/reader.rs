@@ -10,11 +10,12 @@ use shardkeep_protocol::{codec, limits::BLOCK, stripe::StripeRef};
 use tokio::{task::JoinHandle, time::timeout};
 
 use super::{
-    Content, Extent,
+    ContentStore,
+    extent::{Content, Extent},
     losses::{Loss, Losses},
     span::{blocks_under, sealed_range},
 };
-use crate::{Error, Result, Vault};
+use crate::{Error, Result};
 
 /// The bytes being fetched or waiting for the consumer.
 const WINDOW: usize = 16 << 20;
@@ -53,8 +54,8 @@ struct Fetch {
     task: JoinHandle<Result<Vec<Part>>>,
 }
 
-pub struct Reader {
-    vault: Vault,
+pub(crate) struct ContentReader {
+    store: ContentStore,
     queue: VecDeque<Extent>,
     fetches: VecDeque<Fetch>,
     /// What has been fetched and not yet taken.
@@ -64,16 +65,16 @@ pub struct Reader {
     losses: Arc<Losses>,
 }
 
-impl Drop for Reader {
+impl Drop for ContentReader {
     fn drop(&mut self) {
         self.fetches.iter().for_each(|fetch| fetch.task.abort());
     }
 }
 
-impl Reader {
-    pub fn new(vault: Vault) -> Self {
+impl ContentReader {
+    pub(crate) fn new(store: ContentStore) -> Self {
         Self {
-            vault,
+            store,
             queue: VecDeque::new(),
             fetches: VecDeque::new(),
             ready: VecDeque::new(),
@@ -83,13 +84,13 @@ impl Reader {
     }
 
     /// Queues `content` behind what is queued already.
-    pub fn push(&mut self, content: Content) {
+    pub(crate) fn push(&mut self, content: Content) {
         self.queue
             .extend(content.0.into_iter().filter(|extent| extent.len > 0));
     }
 
     /// The next bytes, at least one and at most `limit`.
-    pub async fn take(&mut self, limit: u64) -> Result<Bytes> {
+    pub(crate) async fn take(&mut self, limit: u64) -> Result<Bytes> {
         let mut leeway = 0;
         loop {
             match self.ready.front_mut() {
@@ -179,7 +180,7 @@ impl Reader {
     }
 
     /// Whether another fetch may start, if `leeway` bytes of those that have ended do not count.
-    fn has_room(&self, leeway: usize) -> bool {
+    fn can_fetch_more(&self, leeway: usize) -> bool {
         let sizes = |have_ended| {
             let fetches = self.fetches.iter();
             let fetches = fetches.filter(|fetch| fetch.task.is_finished() == have_ended);
@@ -192,7 +193,7 @@ impl Reader {
     }
 
     async fn fetch_ahead(&mut self, leeway: usize) -> Result<()> {
-        while self.has_room(leeway) {
+        while self.can_fetch_more(leeway) {
             let Some(first) = self.queue.pop_front() else {
                 break;
             };
@@ -213,8 +214,8 @@ impl Reader {
     async fn start(&mut self, first: Extent) -> Result<()> {
         if first.level > 0 {
             let whole = Extent::from(first.piece.clone());
-            let listing = self.vault.listing(&whole, &self.losses);
-            let listed = self.vault.recent(&whole, listing).await?;
+            let listing = self.store.listing(&whole, &self.losses);
+            let listed = self.store.cached_page(&whole, listing).await?;
             for extent in listed.part_for(&first)?.0.into_iter().rev() {
                 self.queue.push_front(extent);
             }
@@ -234,10 +235,10 @@ impl Reader {
             (span.end, size) = (span.end.max(range.end), size + next.len as usize);
             extents.extend(self.queue.pop_front());
         }
-        let (vault, position, losses) = (self.vault.clone(), self.position, self.losses.clone());
+        let (store, position, losses) = (self.store.clone(), self.position, self.losses.clone());
         let memory = size.max(span.len());
         let read =
-            async move { (vault.read_parts(stripe, span, extents, position, &losses)).await };
+            async move { (store.read_parts(stripe, span, extents, position, &losses)).await };
         self.fetches.push_back(Fetch {
             memory,
             size: size as u64,
@@ -260,7 +261,7 @@ impl Content {
     }
 }
 
-impl Vault {
+impl ContentStore {
     /// The extents that a paged extent stands for.
     pub(crate) async fn page(&self, extent: &Extent) -> Result<Content> {
         self.page_despite(extent, &Losses::default()).await
@@ -319,7 +320,7 @@ impl Vault {
     }
 
     /// The level-0 extents of `content`.
-    pub async fn extents(&self, content: &Content) -> Result<Vec<Extent>> {
+    pub(crate) async fn extents(&self, content: &Content) -> Result<Vec<Extent>> {
         let (mut waiting, mut extents) = (
             content.0.iter().rev().cloned().collect::<Vec<_>>(),
             Vec::new(),
@@ -335,14 +336,14 @@ impl Vault {
 
     /// The bytes of `content`, whose size the caller has bounded.
     pub(super) async fn read_all(&self, content: &Content) -> Result<Vec<u8>> {
-        let mut reader = Reader::new(self.clone());
+        let mut reader = ContentReader::new(self.clone());
         reader.push(content.clone());
         reader.take_all(content.size()).await
     }
 
     /// Reads and decodes something that the catalogue stored as content.
     pub(crate) async fn read_object<T: DeserializeOwned>(&self, content: &Content) -> Result<T> {
-        let mut reader = Reader::new(self.clone());
+        let mut reader = ContentReader::new(self.clone());
         reader.push(content.clone());
         reader.take_object(content.size()).await
     }

@@ -10,8 +10,8 @@ use shardkeep_protocol::{
     stripe::{Code, StripeRef, blocks_covering},
 };
 
-use super::{Extent, losses::Losses};
-use crate::{Error, Result, Vault};
+use super::{ContentStore, extent::Extent, losses::Losses};
+use crate::{Error, Result};
 
 /// The bytes of its stripe that hold the chunks of a level-0 extent.
 pub(super) fn sealed_range(extent: &Extent) -> Result<Range<usize>> {
@@ -82,7 +82,7 @@ impl Parts {
     }
 }
 
-impl Vault {
+impl ContentStore {
     /// The plaintext of `extents`, all of which lie in `span` of `stripe`. It starts at the same
     /// offset in a page as `position` does in a file, so that it can be written from where it is.
     pub(super) async fn read_span(
@@ -103,7 +103,7 @@ impl Vault {
             .map(|(index, blocks)| index * size + blocks.start as usize * BLOCK);
         let parts = Parts(
             offsets
-                .zip(losses.gather(self, &stripe, &wanted).await?)
+                .zip(losses.gather(&self.holders, &stripe, &wanted).await?)
                 .collect(),
         );
         let start = position as usize % PAGE;

@@ -3,11 +3,16 @@
 
 use std::{io::Read, ops::Range};
 
-use super::{Content, Extent, Packer, manifest::INLINE};
-use crate::{Error, Result, Vault};
+use super::{
+    ContentStore,
+    extent::{Content, Extent},
+    manifest::INLINE,
+    packer::Packer,
+};
+use crate::{Error, Result};
 
 /// A neighbour of up to this size is always written again with the new bytes.
-const CRUMB: u64 = 4 << 10;
+const SMALL_NEIGHBOUR: u64 = 4 << 10;
 /// The most that new bytes and their neighbours are merged to.
 const MERGED: u64 = 256 << 10;
 
@@ -18,7 +23,7 @@ pub(crate) struct Gap {
     after: Vec<Extent>,
 }
 
-impl Vault {
+impl ContentStore {
     /// Cuts `range`, which lies within `content`, out of it.
     pub(crate) async fn cut(&self, content: &Content, range: Range<u64>) -> Result<Gap> {
         let mut before = content.slice(0..range.start).0;
@@ -55,7 +60,7 @@ impl Vault {
         let mut size = new.len() as u64;
         let mut take = |side: &mut Vec<Extent>| {
             let fits = |e: &mut Extent| {
-                e.level == 0 && e.len <= CRUMB.max(2 * size) && size + e.len <= MERGED
+                e.level == 0 && e.len <= SMALL_NEIGHBOUR.max(2 * size) && size + e.len <= MERGED
             };
             let extent = side.pop_if(fits)?;
             size += extent.len;

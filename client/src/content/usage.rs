@@ -9,8 +9,13 @@ use std::{
 use futures::{StreamExt, stream};
 use shardkeep_protocol::{cipher, stripe::StripeRef};
 
-use super::{Content, Extent, Packer, Piece, Reader};
-use crate::{Error, Result, Vault};
+use super::{
+    ContentStore,
+    extent::{Content, Extent, Piece},
+    packer::Packer,
+    reader::ContentReader,
+};
+use crate::{Error, Result};
 
 const PAGES_AT_ONCE: usize = 16;
 /// Less waste than this is not worth a rewrite, however small the stripe.
@@ -57,7 +62,7 @@ pub(crate) struct Usage {
     pages: BTreeMap<PageKey, Content>,
 }
 
-impl Vault {
+impl ContentStore {
     /// Reads every page of `extents`, once.
     pub(crate) async fn usage<'a>(
         &self,
@@ -96,7 +101,7 @@ impl Vault {
                         listed.0.iter().for_each(|e| usage.note(e, &mut unread));
                         usage.pages.insert(key, listed);
                     }
-                    Err(why) if skips_lost && self.is_lost(&stripe, &why) => {
+                    Err(why) if skips_lost && self.holders.is_lost(&stripe, &why) => {
                         _ = lost.insert(stripe)
                     }
                     Err(why) => return Err(why),
@@ -163,7 +168,7 @@ impl Usage {
     /// The bytes of a stripe that cannot be read stay where they are.
     pub(crate) async fn evacuate(
         &self,
-        vault: &Vault,
+        store: &ContentStore,
         stripes: &BTreeSet<StripeRef>,
         packer: &mut Packer,
     ) -> Result<Moves> {
@@ -179,7 +184,7 @@ impl Usage {
                 ..used.piece.clone().into()
             }));
         }
-        let (mut reader, mut moves) = (Reader::new(vault.clone()), Moves::default());
+        let (mut reader, mut moves) = (ContentReader::new(store.clone()), Moves::default());
         reader.push(Content(parts.clone()));
         for (index, part) in parts.iter().enumerate() {
             if moves.unread.contains(&part.piece.stripe) {
@@ -194,7 +199,7 @@ impl Usage {
                     moves.unread.insert(part.piece.stripe);
                     let rest = parts.iter().skip(index);
                     let rest = rest.filter(|part| !moves.unread.contains(&part.piece.stripe));
-                    reader = Reader::new(vault.clone());
+                    reader = ContentReader::new(store.clone());
                     reader.push(Content(rest.cloned().collect()));
                 }
                 Err(other) => return Err(other),

@@ -1,38 +1,17 @@
-//! Granting rights and taking them back. The other user need not be online, and is never contacted:
-//! the grant lies in the vault's log, and the TTP points them to it.
+//! Sharing a vault or one file, and revoking that. The other user need not be online, and is never
+//! contacted: the grant lies in the vault's log, and the TTP points them to it.
 
-mod contacts;
-mod file;
-mod lookup;
-mod names;
 mod revoke;
 
-use std::collections::BTreeSet;
-
-use bytes::Bytes;
-use serde::{Deserialize, Serialize};
 use shardkeep_protocol::{
-    codec,
-    id::{RecordId, UserId, VersionId},
-    log::{Access, AccessList, Grant, Right, Scope},
+    id::VersionId,
+    log::{Grant, Right},
     user::PublicId,
-    wire::TtpOp,
-};
-use zeroize::Zeroizing;
-
-pub(crate) use self::names::Names;
-pub use self::{contacts::Contacts, revoke::Revocation};
-use crate::{
-    Error, Result, Vault,
-    catalogue::{VaultPath, Version},
 };
 
-/// What a grant tells its user.
-#[derive(Serialize, Deserialize)]
-struct Lockbox {
-    name: String,
-    file: Option<(VaultPath, Version)>,
-}
+pub use self::revoke::Revocation;
+pub use crate::home::Contacts;
+use crate::{Error, Result, base::VaultPath, catalogue::VaultCopy, grants};
 
 /// A grant in force, as its owner sees it.
 #[derive(Clone, Debug)]
@@ -43,125 +22,100 @@ pub struct Share {
     pub file: Option<(VaultPath, VersionId)>,
 }
 
-impl Vault {
-    fn lockboxes(&self) -> Vec<Lockbox> {
-        let (view, keys) = (self.view(), self.client().keys());
-        let open = |(_, grant): (_, &Grant)| {
-            let plain = keys.unlock(self.id().as_bytes(), &grant.lockbox).ok()?;
-            codec::decode(&Zeroizing::new(plain)).ok()
-        };
-        view.access.grants(keys.id()).filter_map(open).collect()
-    }
+/// Grants and revokes rights on one vault. All that it knows is in the log.
+pub(crate) struct Sharing<'v> {
+    vault: &'v VaultCopy,
+}
 
-    fn lock(&self, to: PublicId, file: Option<(VaultPath, Version)>) -> Result<Bytes> {
-        let name = self.name();
-        let plain = Zeroizing::new(codec::encode(&Lockbox { name, file }));
-        let lockbox = to.lock(self.id().as_bytes(), &plain);
-        Ok(lockbox.map_err(Error::invalid)?.into())
+impl<'v> Sharing<'v> {
+    pub(crate) fn of(vault: &'v VaultCopy) -> Self {
+        Self { vault }
     }
+}
 
-    /// The name that its owner gave it, or else the start of its id.
-    pub fn name(&self) -> String {
-        let own = self.client().own_name(self.descriptor());
-        own.or_else(|| self.lockboxes().pop().map(|lockbox| lockbox.name))
-            .unwrap_or_else(|| self.id().short())
-    }
-
+impl Sharing<'_> {
     /// Every grant in force.
-    pub async fn shares(&self) -> Result<Vec<Share>> {
-        self.require_own("list the shares of")?;
-        let vault = self.current().await?;
+    pub(crate) async fn shares(&self) -> Result<Vec<Share>> {
+        self.vault.log.require_own("list the shares of")?;
+        let vault = self.vault.current().await?;
         let describe = |grant: &Grant| Share {
             user: grant.to,
             right: grant.right().unwrap_or(Right::Read),
-            file: vault.memo(grant).map(|(path, version)| (path, version.id)),
+            file: grants::shared_file_of(&vault.log, grant)
+                .map(|(path, version)| (path, version.id)),
         };
-        Ok(vault.view().access.all_grants().map(describe).collect())
+        Ok(vault.log.view().access.all_grants().map(describe).collect())
     }
 
     /// Gives `user` exactly `right` on the whole vault. If they had more, no node allows it by the
     /// time this returns. They need to be registered only if they are to write.
-    pub async fn share(&self, user: PublicId, right: Right) -> Result<()> {
-        let mut vault = self.ready_to_share(user).await?;
+    pub(crate) async fn share(&self, user: PublicId, right: Right) -> Result<()> {
+        let mut vault = ready_to_share(self.vault, user).await?;
         // Also if they read only single files, or if an earlier attempt was cut short.
-        if right < Right::Read && vault.view().access.ever_read(user.user) {
-            vault.revoke(user.user, false).await?;
-            vault = vault.ready_to_share(user).await?;
+        if right < Right::Read && vault.log.view().access.ever_read(user.user) {
+            Sharing::of(&vault).revoke(user.user, false).await?;
+            vault = ready_to_share(&vault, user).await?;
         }
         loop {
-            let access = &vault.view().access;
+            let access = &vault.log.view().access;
             let mut after = access.revocations_of(user.user);
             let held = access
                 .grants(user.user)
                 .filter(|(_, g)| g.right().is_some());
             after.extend(held.map(|(id, _)| id));
-            let order = match vault.order(vault.vault_grant(user, right, after)?).await {
-                Err(Error::Sealed) if vault.read_log().await?.access.seal().is_some() => {
-                    vault = vault.ready_to_share(user).await?;
+            let order = match vault
+                .log
+                .append_access(grants::vault_grant(&vault.log, user, right, after)?)
+                .await
+            {
+                Err(Error::Sealed) if vault.log.read_is_sealed().await? => {
+                    vault = ready_to_share(&vault, user).await?;
                     continue;
                 }
                 outcome => outcome?,
             };
             // Read again: of a grant and a revocation that race, at least one then sees the other.
-            vault.read_log().await?;
-            vault.hand_out_keys().await?;
-            vault.confirm_log(&vault.view()).await?;
+            vault.log.read_log().await?;
+            vault.log.hand_out_keys().await?;
+            vault.log.confirm_log(&vault.log.view()).await?;
             if right < Right::Write && access.ever_wrote(user.user) {
-                vault.enforce(&order).await.outwait().await;
-                vault.void_later_commits(user.user).await?;
+                vault.log.enforce(&order).await.outwait().await;
+                vault.log.void_later_commits(user.user).await?;
             }
             return Ok(());
         }
     }
 
-    /// The current copy, to which `user` has been pointed.
-    async fn ready_to_share(&self, user: PublicId) -> Result<Vault> {
-        self.require_own("share")?;
-        if user.user == self.descriptor().owner {
-            return Err(Error::invalid(
-                "that is your own id, and you have every right already",
-            ));
-        }
-        let vault = self.unsealed().await?;
-        if !vault.view().access.allows_anything(user.user) {
-            vault.invite(user.user).await?;
-        }
-        Ok(vault)
+    /// Lets `user` read `path` as it is now. It replaces an earlier share of that path with them.
+    pub(crate) async fn share_file(&self, user: PublicId, path: &VaultPath) -> Result<VersionId> {
+        let (catalogue, change) = ready_to_share(self.vault, user).await?.begin().await?;
+        let (vault, access) = (catalogue.vault(), &catalogue.view.access);
+        let version = catalogue.require(path).await?.version;
+        let (id, mut after) = (version.id, access.revocations_of(user.user));
+        let same_path = |grant: &Grant| {
+            grants::shared_file_of(&vault.log, grant).is_some_and(|(held, _)| held == *path)
+        };
+        let replaced = access
+            .grants(user.user)
+            .filter(|(_, grant)| same_path(grant));
+        after.extend(replaced.map(|(id, _)| id));
+        let file = (path.clone(), version);
+        grants::grant_file(vault, change, vault, user, file, after).await?;
+        Ok(id)
     }
+}
 
-    pub(crate) async fn invite(&self, user: UserId) -> Result<()> {
-        let (vault, link) = (self.id(), self.client().link());
-        link.ask_ttp(TtpOp::Invite { vault, user }).await.map(drop)
+/// The current copy, to which `user` has been pointed.
+async fn ready_to_share(vault: &VaultCopy, user: PublicId) -> Result<VaultCopy> {
+    vault.log.require_own("share")?;
+    if user.user == vault.descriptor().owner {
+        return Err(Error::invalid(
+            "that is your own id, and you have every right already",
+        ));
     }
-
-    fn vault_grant(&self, to: PublicId, right: Right, after: BTreeSet<RecordId>) -> Result<Access> {
-        Ok(Access::Grant(Grant {
-            to,
-            scope: Scope::Vault(right),
-            after,
-            lockbox: self.lock(to, None)?,
-        }))
+    let vault = vault.unsealed().await?;
+    if !vault.log.view().access.allows_anything(user.user) {
+        vault.log.invite(user.user).await?;
     }
-
-    /// Repeats in `twin` the grants in `access` that it lacks. They name no revocation, so a user
-    /// who has been revoked there meanwhile stays revoked.
-    pub(crate) async fn repeat_grants(&self, access: &AccessList, twin: &Vault) -> Result<()> {
-        for grant in access.all_grants() {
-            let view = twin.view();
-            let mut held = view.access.grants(grant.to.user).map(|(_, grant)| grant);
-            let path_of = |vault: &Vault, grant: &Grant| vault.memo(grant).map(|(path, _)| path);
-            if held.any(|held| path_of(twin, held) == path_of(self, grant)) {
-                continue;
-            }
-            match grant.right() {
-                Some(right) => {
-                    let grant = twin.vault_grant(grant.to, right, BTreeSet::new())?;
-                    twin.order(grant).await?;
-                }
-                None => self.repeat_file_grant(grant, twin).await?,
-            }
-        }
-        twin.hand_out_keys().await?;
-        twin.confirm_log(&twin.view()).await
-    }
+    Ok(vault)
 }

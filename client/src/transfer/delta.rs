@@ -9,7 +9,8 @@ use std::{
 use super::{count, put::Put, resume::label_of};
 use crate::{
     Error, Result,
-    catalogue::{Item, VaultPath},
+    base::VaultPath,
+    catalogue::Item,
     content::{Content, Label, Piece},
 };
 
@@ -40,9 +41,9 @@ impl Put<'_> {
                 offset += bytes.len() as u64;
                 let matches = blake3::hash(&bytes) == *piece.hash.as_bytes();
                 if let Some(stripes) = stripes.take_if(|_| matches) {
-                    self.verdicts.ask(self.catalogue.vault(), stripes).await?;
+                    self.checked.ask(self.catalogue.vault(), stripes).await?;
                 }
-                if matches && self.verdicts.is_sound(&piece.stripe) {
+                if matches && self.checked.is_sound(&piece.stripe) {
                     self.reuse(piece, &mut content).await?;
                     count(&self.progress.done, offset - start);
                 } else {
@@ -68,7 +69,7 @@ impl Put<'_> {
                 break;
             }
         }
-        self.mended += u64::from(is_lost);
+        self.repaired += u64::from(is_lost);
         if let Some(old) = old.filter(|old| is_same && old.size() == offset) {
             return Ok((old.clone(), true));
         }
@@ -112,7 +113,7 @@ impl Put<'_> {
             count(&self.progress.done, piece.len.into());
             count(&self.progress.sent, piece.len.into());
             self.sent += u64::from(piece.len);
-            self.check_room().await?;
+            self.check_space().await?;
             self.change.packer.extend(content, piece.into()).await?;
             self.change.secure_stripes().await?;
         }
@@ -126,6 +127,7 @@ impl Put<'_> {
         let unfolded = self
             .catalogue
             .vault()
+            .content
             .unfold_all(content.as_slice(), usize::MAX);
         let unfolded = unfolded.await?.pop().unwrap_or_default();
         for extent in unfolded.extents {

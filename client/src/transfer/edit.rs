@@ -3,18 +3,19 @@
 use std::io::Read;
 
 use super::{
-    Progress, count,
+    Transfers, count,
     reuse::{Borrowed, Check},
 };
 use crate::{
-    Error, Result, Vault,
-    catalogue::{Attributes, Entry, Item, VaultPath},
+    Error, Result,
+    base::{Progress, VaultPath},
+    catalogue::{Attributes, Entry, Item},
     content::Content,
 };
 
-impl Vault {
+impl Transfers<'_> {
     /// Adds what `source` yields to the end of the file `path`, which is made if need be.
-    pub async fn append_stream(
+    pub(crate) async fn append_stream(
         &self,
         source: &mut impl Read,
         path: &VaultPath,
@@ -25,7 +26,7 @@ impl Vault {
 
     /// Replaces `delete` bytes at `offset` of the file `path` with what `source` yields. A range
     /// that passes the end is cut short there.
-    pub async fn splice(
+    pub(crate) async fn splice(
         &self,
         source: &mut impl Read,
         path: &VaultPath,
@@ -44,7 +45,7 @@ impl Vault {
         range: Option<(u64, u64)>,
         progress: &Progress,
     ) -> Result<()> {
-        let (catalogue, mut change) = self.begin().await?;
+        let (catalogue, mut change) = self.vault.begin().await?;
         let found = catalogue.find(path).await?;
         let (mode, old) = match found.as_ref().map(Item::entry) {
             Some(Entry::File {
@@ -78,8 +79,8 @@ impl Vault {
         });
         let pages = Check::of_pages(&catalogue, path, false);
         let read = async {
-            let mut gap = vault.cut(&old, offset..end).await?;
-            let (first, new) = vault.absorb_neighbours(&mut gap, source).await?;
+            let mut gap = vault.content.cut(&old, offset..end).await?;
+            let (first, new) = vault.content.absorb_neighbours(&mut gap, source).await?;
             Ok((gap, first, new))
         };
         let (gap, first, new) = match read.await {
@@ -103,7 +104,7 @@ impl Vault {
             }
             let entry = Entry::File {
                 attributes: Attributes::now(mode),
-                content: vault.join(gap, middle, &mut change.packer).await?,
+                content: vault.content.join(gap, middle, &mut change.packer).await?,
                 source: None,
             };
             change.set(path.clone(), catalogue.current(path).await?.as_ref(), entry);
@@ -112,7 +113,7 @@ impl Vault {
         readable.outcome().await?;
         change.commit().await?;
         if pages.outcome().await? {
-            self.mend_and_tell(true, progress).await?;
+            self.repair_and_report(true, progress).await?;
         }
         Ok(())
     }

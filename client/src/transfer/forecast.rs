@@ -8,14 +8,22 @@ use std::path::Path;
 
 use tokio::task::block_in_place;
 
-use super::{Progress, PutOptions, put::Put, size_of, source::Walker};
-use crate::{Error, Result, Vault, catalogue::Transaction};
+use super::{
+    PutOptions,
+    put::Put,
+    source::{Walker, size_of},
+};
+use crate::{
+    Error, Result,
+    base::Progress,
+    catalogue::{CatalogueWriter, VaultCopy},
+};
 
 /// A look is due each time that this part of what was left has been sent.
 const STEPS: u64 = 8;
 
 /// Less than this is never worth a look, so a small `put` asks nothing.
-fn least_step(vault: &Vault) -> u64 {
+fn least_step(vault: &VaultCopy) -> u64 {
     vault.code().capacity() as u64 / 2
 }
 
@@ -30,7 +38,7 @@ pub(super) struct Forecast<'a> {
 }
 
 impl<'a> Forecast<'a> {
-    pub(super) fn new(source: &'a Path, vault: &Vault) -> Self {
+    pub(super) fn new(source: &'a Path, vault: &VaultCopy) -> Self {
         Self {
             source,
             total: None,
@@ -42,7 +50,7 @@ impl<'a> Forecast<'a> {
 
 impl Put<'_> {
     /// Fails if a look is due, and shows that the rest cannot fit.
-    pub(super) async fn check_room(&mut self) -> Result<()> {
+    pub(super) async fn check_space(&mut self) -> Result<()> {
         let sent = self.sent;
         let Some(mut forecast) = self.forecast.take_if(|forecast| sent >= forecast.due) else {
             return Ok(());
@@ -50,13 +58,24 @@ impl Put<'_> {
         let (vault, excludes) = (self.catalogue.vault(), &self.options.excludes);
         let measure = || block_in_place(|| size_of(forecast.source, excludes));
         let mut total = forecast.total.unwrap_or_else(measure);
-        if !vault.has_ample_room(total.saturating_sub(sent)).await {
+        if !vault
+            .content
+            .has_ample_space(total.saturating_sub(sent))
+            .await
+        {
             let landed = sent.saturating_sub(self.change.packer.land().await?);
-            match vault.check_room(total.saturating_sub(landed)).await {
+            match vault
+                .content
+                .check_space(total.saturating_sub(landed))
+                .await
+            {
                 Err(Error::Full { .. } | Error::Quota(_)) if !forecast.is_exact => {
                     total = Box::pin(self.bytes_to_send(forecast.source)).await?;
                     forecast.is_exact = true;
-                    vault.check_room(total.saturating_sub(landed)).await?;
+                    vault
+                        .content
+                        .check_space(total.saturating_sub(landed))
+                        .await?;
                 }
                 outcome => outcome?,
             }
@@ -74,9 +93,9 @@ impl Put<'_> {
             dry_run: true,
             ..self.options.clone()
         };
-        let change = Transaction::new(catalogue.vault(), &catalogue.view);
+        let change = CatalogueWriter::new(catalogue.vault(), &catalogue.view);
         let mut trial = Put::new(catalogue, change, self.target, &options, &progress);
-        (trial.resume, trial.verdicts) = (self.resume.clone(), self.verdicts.clone());
+        (trial.resume, trial.checked) = (self.resume.clone(), self.checked.clone());
         trial.only_counts = true;
         trial.walk(Walker::new(source, &options.excludes)?).await?;
         Ok(progress.totals().sent)

@@ -17,11 +17,12 @@ use shardkeep_protocol::{
 };
 use tokio::{sync::mpsc, task::block_in_place};
 
-use super::{Notice, Progress, count, set_id, target::Target};
+use super::{Transfers, count, set_id, target::Target};
 use crate::{
-    Error, Result, Vault,
-    catalogue::{Attributes, Catalogue, Entry, Item, VaultPath},
-    content::Reader,
+    Error, Result,
+    base::{Notice, Progress, VaultPath},
+    catalogue::{Attributes, CatalogueReader, Entry, Item, VaultCopy},
+    content::ContentReader,
 };
 
 /// From this size on, a fetched file is written around the page cache.
@@ -29,34 +30,9 @@ const BULK_FILE: u64 = 64 << 20;
 /// How far the listing of a folder runs ahead. That many small files fill the reader's window.
 const ITEMS_AHEAD: usize = 8192;
 
-impl Catalogue {
-    /// What `path` holds now, or held in `version`.
-    pub async fn entry(&self, path: &VaultPath, version: Option<VersionId>) -> Result<Entry> {
-        let Some(wanted) = version else {
-            return Ok(self.require(path).await?.version.entry);
-        };
-        let (current, replaced) = self.versions(path).await?;
-        match current
-            .into_iter()
-            .chain(replaced)
-            .find(|version| version.id == wanted)
-            .map(|version| version.entry)
-        {
-            Some(entry @ (Entry::File { .. } | Entry::Symlink(..))) => Ok(entry),
-            Some(other) => Err(Error::invalid(format!(
-                "{path}: version {wanted} is not a file ({})",
-                other.kind()
-            ))),
-            None => Err(Error::invalid(format!(
-                "{path} has no version {wanted}; `shardkeep versions` lists them"
-            ))),
-        }
-    }
-}
-
-impl Vault {
+impl Transfers<'_> {
     /// Writes `range` of a file to `output`. A range that passes the end is cut short there.
-    pub async fn cat(
+    pub(crate) async fn cat(
         &self,
         path: &VaultPath,
         version: Option<VersionId>,
@@ -64,12 +40,15 @@ impl Vault {
         output: &mut impl Write,
         progress: &Progress,
     ) -> Result<()> {
-        let catalogue = self.catalogue().await?;
+        let catalogue = self.vault.catalogue().await?;
         let entry = catalogue.entry(path, version).await?;
         let content = entry
             .content()
             .ok_or_else(|| Error::invalid(format!("{path} is a {}, not a file", entry.kind())))?;
-        let (part, mut reader) = (content.slice(range), Reader::new(catalogue.vault().clone()));
+        let (part, mut reader) = (
+            content.slice(range),
+            ContentReader::new(catalogue.vault().content.clone()),
+        );
         let size = part.size();
         count(&progress.total, size);
         reader.push(part);
@@ -81,7 +60,7 @@ impl Vault {
 
     /// Makes `local` a copy of the file or folder `path`. What a local folder holds besides stays.
     /// Entries of a folder that cannot be read or written are reported to `progress` and left out.
-    pub async fn get(
+    pub(crate) async fn get(
         &self,
         path: &VaultPath,
         version: Option<VersionId>,
@@ -95,9 +74,9 @@ impl Vault {
                 .cat(path, version, 0..u64::MAX, &mut output, progress)
                 .await;
         }
-        let catalogue = self.catalogue().await?;
+        let catalogue = self.vault.catalogue().await?;
         let entry = catalogue.entry(path, version).await?;
-        let trusted = self.is_own() && !catalogue.view.access.had_other_writers();
+        let trusted = self.vault.log.is_own() && !catalogue.view.access.had_other_writers();
         let (folder, name) = match path.is_root() {
             true => fs::create_dir_all(local)
                 .at(local)
@@ -110,7 +89,7 @@ impl Vault {
             trusted,
             stripped: None,
             target,
-            reader: Reader::new(catalogue.vault().clone()),
+            reader: ContentReader::new(catalogue.vault().content.clone()),
             folders: Vec::new(),
             progress,
         };
@@ -130,7 +109,7 @@ impl Vault {
                 0 => String::new(),
                 _ => format!(" and {others} more"),
             };
-            progress.tell(Notice::Warning(format!(
+            progress.report(Notice::Warning(format!(
                 "{}{others}: set-id bits were left off, as the owner or group here may not be the one that they were set for",
                 show(first)
             )));
@@ -138,7 +117,7 @@ impl Vault {
         // Innermost first: filling a folder changes its time, and its mode may shut the way in.
         for (place, attributes) in std::mem::take(&mut get.folders).into_iter().rev() {
             if let Err(error) = get.target.finish_folder(&place, attributes) {
-                progress.tell(Notice::Failure(error.to_string()));
+                progress.report(Notice::Failure(error.to_string()));
             }
         }
         Ok(())
@@ -169,7 +148,7 @@ fn split(local: &Path) -> Result<(PathBuf, VaultPath)> {
 /// Moves the next `left` bytes to `output`, counting them off. The outer error is the vault's, the
 /// inner the output's.
 async fn copy(
-    reader: &mut Reader,
+    reader: &mut ContentReader,
     left: &mut u64,
     output: &mut impl Write,
     progress: &Progress,
@@ -189,7 +168,7 @@ async fn copy(
 /// Sends all that is below `folder` to `listed`. If a page of the catalogue is lost, that is a
 /// failure, and it goes on with what is left.
 async fn list_below(
-    catalogue: &Catalogue,
+    catalogue: &CatalogueReader,
     folder: &VaultPath,
     listed: mpsc::Sender<Vec<Item>>,
     progress: &Progress,
@@ -207,10 +186,10 @@ async fn list_below(
             outcome => return outcome.map(drop),
         }
     };
-    progress.tell(Notice::Failure(format!(
+    progress.report(Notice::Failure(format!(
         "{folder}: part of its listing cannot be read, so files may be missing: {loss}"
     )));
-    let remains = Box::pin(catalogue.remains()).await?;
+    let remains = Box::pin(catalogue.without_lost_pages()).await?;
     let mut below = remains.walk(folder, true);
     last.inspect(|path| below.skip_past(path));
     while let Some(items) = below.next().await?
@@ -220,13 +199,13 @@ async fn list_below(
 }
 
 struct Get<'a> {
-    vault: &'a Vault,
+    vault: &'a VaultCopy,
     /// Whether nobody but this user can have written to the vault.
     trusted: bool,
     /// The first file that lost set-id bits, and how many others did.
     stripped: Option<(PathBuf, u64)>,
     target: Target,
-    reader: Reader,
+    reader: ContentReader,
     folders: Vec<(VaultPath, Attributes)>,
     progress: &'a Progress,
 }
@@ -242,7 +221,7 @@ impl Get<'_> {
     /// written, so that the reader always has something to fetch.
     async fn write_below(
         &mut self,
-        catalogue: &Catalogue,
+        catalogue: &CatalogueReader,
         folder: &VaultPath,
         name: &VaultPath,
     ) -> Result<()> {
@@ -264,12 +243,11 @@ impl Get<'_> {
                 let place = name.join(item.path.within(folder).unwrap_or_default().as_bytes())?;
                 match self.write(&place, item.entry()).await {
                     Err(Error::File(error)) if !is_fatal(&error) => {
-                        self.progress.tell(Notice::Failure(error.to_string()))
+                        self.progress.report(Notice::Failure(error.to_string()))
                     }
-                    Err(error) if error.is_loss() => self.progress.tell(Notice::Failure(format!(
-                        "{}: cannot be read: {error}",
-                        item.path
-                    ))),
+                    Err(error) if error.is_loss() => self.progress.report(Notice::Failure(
+                        format!("{}: cannot be read: {error}", item.path),
+                    )),
                     outcome => outcome?,
                 }
                 if self.target.is_batch_full() {
@@ -286,7 +264,7 @@ impl Get<'_> {
             if is_fatal(&error) {
                 return Err(error.into());
             }
-            self.progress.tell(Notice::Failure(error.to_string()));
+            self.progress.report(Notice::Failure(error.to_string()));
         }
         Ok(())
     }

@@ -4,10 +4,7 @@
 use std::{collections::HashSet, ffi::OsStr, fs, io, os::unix::ffi::OsStrExt, path::Path};
 
 use super::{Step, count, put::Put};
-use crate::{
-    Result,
-    catalogue::{Item, VaultPath},
-};
+use crate::{Result, base::VaultPath, catalogue::Item};
 
 impl Put<'_> {
     fn is_excluded(&self, item: &Item) -> bool {

@@ -16,29 +16,30 @@ use rustix::fs::OFlags;
 use shardkeep_protocol::file::{At, FileError, show};
 
 use super::{
-    Notice, Progress, PutOptions, Step, count,
+    PutOptions, Step, Transfers, count,
     forecast::Forecast,
     resume::{Resume, label_of},
-    reuse::{Check, Unchanged, Verdicts},
+    reuse::{Check, CheckedStripes, Unchanged},
     set_id,
     source::{self, Found, Walker},
 };
 use crate::{
-    Error, Result, Vault,
-    catalogue::{Attributes, Catalogue, Entry, Item, Mended, Transaction, VaultPath},
+    Error, Result,
+    base::{Notice, Progress, VaultPath},
+    catalogue::{Attributes, CatalogueReader, CatalogueRepair, CatalogueWriter, Entry, Item},
     content::is_missing_shard,
 };
 
 pub(super) struct Put<'a> {
-    pub catalogue: &'a Catalogue,
-    pub change: Transaction,
+    pub catalogue: &'a CatalogueReader,
+    pub change: CatalogueWriter,
     pub resume: Resume,
     pub target: &'a VaultPath,
     pub options: &'a PutOptions,
     /// What a dry run would have done.
     pub plan: Vec<Step>,
     pub progress: &'a Progress,
-    pub verdicts: Verdicts,
+    pub checked: CheckedStripes,
     pub unchanged: Unchanged,
     /// Absent if the size of the source is not known.
     pub forecast: Option<Forecast<'a>>,
@@ -46,7 +47,7 @@ pub(super) struct Put<'a> {
     pub only_counts: bool,
     pub sent: u64,
     /// The files of which something was sent again because it was lost.
-    pub mended: u64,
+    pub repaired: u64,
     is_folder: bool,
 }
 
@@ -55,18 +56,9 @@ fn found_loss<T>(outcome: &Result<T>) -> bool {
     matches!(outcome, Err(Error::Shortfall(short)) if short.faults.0.values().any(is_missing_shard))
 }
 
-impl Vault {
-    /// Makes `target` a copy of the file or folder `source`. What a target folder holds besides
-    /// stays. Entries that cannot be read are reported to `progress` and left out.
-    pub async fn put(&self, source: &Path, target: &VaultPath, progress: &Progress) -> Result<()> {
-        let options = PutOptions::default();
-        self.put_with(source, target, &options, progress)
-            .await
-            .map(drop)
-    }
-
-    /// Like [`Vault::put`]. A dry run returns its steps, and a real one none.
-    pub async fn put_with(
+impl Transfers<'_> {
+    /// Makes `target` a copy of the file or folder `source`. A dry run returns its steps, and a real one none.
+    pub(crate) async fn put(
         &self,
         source: &Path,
         target: &VaultPath,
@@ -98,9 +90,9 @@ impl Vault {
             return Ok(vec![]);
         }
         let attempt = || async {
-            let (catalogue, change) = self.begin().await?;
+            let (catalogue, change) = self.vault.begin().await?;
             let mut put = Put::new(&catalogue, change, target, options, progress);
-            put.forecast = Some(Forecast::new(source, self));
+            put.forecast = Some(Forecast::new(source, self.vault));
             put.prepare(is_folder).await?;
             let pages = Check::of_pages(&catalogue, target, is_folder);
             put.walk(Walker::new(source, &options.excludes)?).await?;
@@ -111,9 +103,9 @@ impl Vault {
         let outcome = Box::pin(attempt()).await;
         let is_doubtful = matches!(outcome, Ok((true, _)));
         if !options.dry_run && (is_doubtful || found_loss(&outcome)) {
-            let mended = self.mend_and_tell(is_doubtful, progress).await?;
-            let is_complete = is_doubtful && mended == Mended::Without(0);
-            if mended != Mended::Nothing && !is_complete {
+            let repaired = self.repair_and_report(is_doubtful, progress).await?;
+            let is_complete = is_doubtful && repaired == CatalogueRepair::Without(0);
+            if repaired != CatalogueRepair::Nothing && !is_complete {
                 progress.rewind(start);
                 return Ok(Box::pin(attempt()).await?.1);
             }
@@ -122,7 +114,7 @@ impl Vault {
     }
 
     /// Stores all that `source` yields as the file `target`.
-    pub async fn put_stream(
+    pub(crate) async fn put_stream(
         &self,
         source: &mut impl Read,
         target: &VaultPath,
@@ -133,12 +125,12 @@ impl Vault {
             let attempt = self.try_put_stream(source, target, progress, &mut has_read);
             let outcome = Box::pin(attempt).await;
             let is_doubtful = matches!(outcome, Ok(true));
-            let is_mended = !is_retry
+            let is_repaired = !is_retry
                 && (is_doubtful || found_loss(&outcome))
-                && self.mend_and_tell(is_doubtful, progress).await? != Mended::Nothing;
+                && self.repair_and_report(is_doubtful, progress).await? != CatalogueRepair::Nothing;
             match outcome {
-                Err(_) if is_mended && !has_read => is_retry = true,
-                Err(_) if is_mended => {
+                Err(_) if is_repaired && !has_read => is_retry = true,
+                Err(_) if is_repaired => {
                     return Err(Error::invalid(
                         "the input was not stored, but the vault is mended; run the command again",
                     ));
@@ -156,7 +148,7 @@ impl Vault {
         progress: &Progress,
         has_read: &mut bool,
     ) -> Result<bool> {
-        let ((catalogue, change), options) = (self.begin().await?, PutOptions::default());
+        let ((catalogue, change), options) = (self.vault.begin().await?, PutOptions::default());
         let mut put = Put::new(&catalogue, change, target, &options, progress);
         put.prepare(false).await?;
         let seen = catalogue.current(target).await?;
@@ -184,8 +176,8 @@ impl Vault {
 
 impl<'a> Put<'a> {
     pub(super) fn new(
-        catalogue: &'a Catalogue,
-        change: Transaction,
+        catalogue: &'a CatalogueReader,
+        change: CatalogueWriter,
         target: &'a VaultPath,
         options: &'a PutOptions,
         progress: &'a Progress,
@@ -198,12 +190,12 @@ impl<'a> Put<'a> {
             options,
             plan: Vec::new(),
             progress,
-            verdicts: Verdicts::default(),
+            checked: CheckedStripes::default(),
             unchanged: Unchanged::default(),
             forecast: None,
             only_counts: false,
             sent: 0,
-            mended: 0,
+            repaired: 0,
             is_folder: false,
         }
     }
@@ -231,7 +223,7 @@ impl<'a> Put<'a> {
                 catalogue.vault(),
                 target,
                 &mut self.change.packer,
-                &self.verdicts,
+                &self.checked,
             )
             .await;
         }
@@ -243,15 +235,15 @@ impl<'a> Put<'a> {
             self.change.commit().await?;
             self.resume.finish();
         }
-        if self.mended > 0 {
+        if self.repaired > 0 {
             let verb = if self.options.dry_run {
                 "would be"
             } else {
                 "was"
             };
-            self.progress.tell(Notice::Warning(format!(
+            self.progress.report(Notice::Warning(format!(
                 "the stored data of {} of the files is lost or out of reach, and {verb} sent again; `shardkeep prune VAULT --forget-lost` forgets the lost versions",
-                self.mended
+                self.repaired
             )));
         }
         Ok(self.plan)
@@ -280,7 +272,7 @@ impl<'a> Put<'a> {
     pub(super) async fn go_on_after(&mut self, outcome: Result<()>) -> Result<()> {
         match outcome {
             Err(Error::File(error)) if self.is_folder => {
-                self.progress.tell(Notice::Failure(error.to_string()))
+                self.progress.report(Notice::Failure(error.to_string()))
             }
             outcome => outcome?,
         }
@@ -334,7 +326,7 @@ impl<'a> Put<'a> {
     ) -> Result<()> {
         let (local, metadata) = (&found.local, &found.metadata);
         if !metadata.is_dir() && !metadata.is_symlink() && !metadata.is_file() {
-            self.progress.tell(Notice::Warning(format!(
+            self.progress.report(Notice::Warning(format!(
                 "{}: skipped, as it is a socket, pipe or device",
                 show(local)
             )));
@@ -429,7 +421,7 @@ impl<'a> Put<'a> {
         let is_steady =
             source::fingerprint(&file.metadata().at(local)?) == source::fingerprint(&before);
         if !is_steady {
-            self.progress.tell(Notice::Warning(format!(
+            self.progress.report(Notice::Warning(format!(
                 "{}: it changed while it was read",
                 show(local)
             )));

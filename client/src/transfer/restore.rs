@@ -4,10 +4,11 @@ use std::{collections::HashMap, time::Duration};
 
 use shardkeep_protocol::{id::VersionId, time::Timestamp};
 
-use super::reuse::Borrowed;
+use super::{Transfers, reuse::Borrowed};
 use crate::{
-    Error, Result, Vault,
-    catalogue::{Attributes, Catalogue, Entry, Item, Transaction, VaultPath},
+    Error, Result,
+    base::VaultPath,
+    catalogue::{Attributes, CatalogueReader, CatalogueWriter, Entry, Item},
 };
 
 /// A folder is written just before its entries are removed, and nothing else links the two.
@@ -22,46 +23,28 @@ enum Way {
     Blocked,
 }
 
-impl Catalogue {
-    async fn way_into(&self, path: &VaultPath) -> Result<Way> {
-        let seen = self.current(path).await?;
-        if path.is_root() || seen.as_ref().is_some_and(|item| item.entry().is_folder()) {
-            return Ok(Way::Open);
-        }
-        let (_, replaced) = self.versions(path).await?;
-        let mut earlier = replaced.into_iter().map(|version| version.entry);
-        let folder = match &seen {
-            // Only a mirror puts a file right over a folder, as part of removing the folder.
-            Some(item) if !item.entry().is_deleted() => earlier.next().filter(Entry::is_folder),
-            _ => Some((earlier.find(Entry::is_folder)).unwrap_or_else(new_folder)),
-        };
-        Ok(folder.map_or(Way::Blocked, |entry| Way::Make(seen.map(Box::new), entry)))
+async fn way_into(catalogue: &CatalogueReader, path: &VaultPath) -> Result<Way> {
+    let seen = catalogue.current(path).await?;
+    if path.is_root() || seen.as_ref().is_some_and(|item| item.entry().is_folder()) {
+        return Ok(Way::Open);
     }
+    let (_, replaced) = catalogue.versions(path).await?;
+    let mut earlier = replaced.into_iter().map(|version| version.entry);
+    let folder = match &seen {
+        // Only a mirror puts a file right over a folder, as part of removing the folder.
+        Some(item) if !item.entry().is_deleted() => earlier.next().filter(Entry::is_folder),
+        _ => Some((earlier.find(Entry::is_folder)).unwrap_or_else(new_folder)),
+    };
+    Ok(folder.map_or(Way::Blocked, |entry| Way::Make(seen.map(Box::new), entry)))
 }
 
 fn new_folder() -> Entry {
     Entry::Folder(Attributes::now(0o755))
 }
 
-impl Transaction {
-    /// Like `make_parents`, but a folder that was removed gets its own mode back.
-    async fn restore_parents(&mut self, catalogue: &Catalogue, path: &VaultPath) -> Result<()> {
-        let mut child = path.clone();
-        while let Some(parent) = catalogue.current(&child.parent()).await?
-            && parent.entry().is_deleted()
-            && let Some(kept) = catalogue.last_kept(&parent.path).await?
-            && kept.entry.is_folder()
-        {
-            child = parent.path.clone();
-            self.set(child.clone(), Some(&parent), kept.entry);
-        }
-        self.make_parents(catalogue, &child).await
-    }
-}
-
 /// The undoing of one removal at or below `top`.
 struct Undo<'a> {
-    catalogue: &'a Catalogue,
+    catalogue: &'a CatalogueReader,
     top: &'a VaultPath,
     /// Whether each path that was looked at is a folder, or can be made one.
     folders: HashMap<VaultPath, bool>,
@@ -71,7 +54,7 @@ struct Undo<'a> {
 }
 
 impl<'a> Undo<'a> {
-    fn new(catalogue: &'a Catalogue, top: &'a VaultPath) -> Self {
+    fn new(catalogue: &'a CatalogueReader, top: &'a VaultPath) -> Self {
         Self {
             catalogue,
             top,
@@ -82,14 +65,18 @@ impl<'a> Undo<'a> {
     }
 
     /// Whether the folders from the top down to `path` can be had. With `change`, it makes them.
-    async fn reach(&mut self, path: &VaultPath, change: Option<&mut Transaction>) -> Result<bool> {
+    async fn reach(
+        &mut self,
+        path: &VaultPath,
+        change: Option<&mut CatalogueWriter>,
+    ) -> Result<bool> {
         let (mut folder, mut missing, mut is_open) = (path.parent(), Vec::new(), true);
         while is_open && !folder.is_root() && folder.within(self.top).is_some() {
             if let Some(known) = self.folders.get(&folder) {
                 is_open = *known;
                 break;
             }
-            let way = self.catalogue.way_into(&folder).await?;
+            let way = way_into(self.catalogue, &folder).await?;
             is_open = !matches!(way, Way::Blocked);
             missing.push((folder.clone(), way));
             folder = folder.parent();
@@ -130,7 +117,7 @@ impl<'a> Undo<'a> {
         &mut self,
         item: Item,
         removal: u64,
-        change: &mut Transaction,
+        change: &mut CatalogueWriter,
         borrowed: &mut Borrowed,
     ) -> Result<()> {
         if item.entry().removal() == Some(removal)
@@ -150,7 +137,7 @@ impl<'a> Undo<'a> {
 
     /// A mirror of a bare mount point also gives the folder that point's mode. What was private
     /// must not come back into a folder that the same command opened to others.
-    async fn restore_modes(&self, change: &mut Transaction) -> Result<()> {
+    async fn restore_modes(&self, change: &mut CatalogueWriter) -> Result<()> {
         let Some(removed) = self.removed else {
             return Ok(());
         };
@@ -171,11 +158,11 @@ impl<'a> Undo<'a> {
     }
 }
 
-impl Vault {
+impl Transfers<'_> {
     /// Makes `version` of a file the current one, which also ends a conflict. It fails if that
     /// version cannot be read.
-    pub async fn restore_version(&self, path: &VaultPath, version: VersionId) -> Result<()> {
-        let (catalogue, mut change) = self.begin().await?;
+    pub(crate) async fn restore_version(&self, path: &VaultPath, version: VersionId) -> Result<()> {
+        let (catalogue, mut change) = self.vault.begin().await?;
         let entry = catalogue.entry(path, Some(version)).await?;
         let found = catalogue.find(path).await?;
         if found.is_some_and(|item| item.entry().is_folder()) {
@@ -194,8 +181,8 @@ impl Vault {
     /// Undoes the last removal of a file, or the latest one at or below a folder, and returns the
     /// number of entries that came back. If one of them cannot be read, that is an error, after all
     /// have come back.
-    pub async fn undo_removal(&self, path: &VaultPath) -> Result<u64> {
-        let (catalogue, mut change) = self.begin().await?;
+    pub(crate) async fn undo_removal(&self, path: &VaultPath) -> Result<u64> {
+        let (catalogue, mut change) = self.vault.begin().await?;
         let seen = catalogue.current(path).await?;
         if seen.is_none() && !path.is_root() {
             return Err(Error::NotFound(path.clone()));

@@ -18,10 +18,10 @@ use shardkeep_protocol::{
     stripe::Stripe,
 };
 
-use super::reuse::Verdicts;
+use super::reuse::CheckedStripes;
 use crate::{
-    Vault,
-    catalogue::VaultPath,
+    base::VaultPath,
+    catalogue::VaultCopy,
     content::{Packer, Piece, Stored},
 };
 
@@ -43,17 +43,21 @@ pub(super) fn label_of(path: &VaultPath) -> Digest {
 impl Resume {
     /// Takes in what earlier runs to `target` stored, and has `packer` record what this one does.
     pub(super) async fn open(
-        vault: &Vault,
+        vault: &VaultCopy,
         target: &VaultPath,
         packer: &mut Packer,
-        verdicts: &Verdicts,
+        checked: &CheckedStripes,
     ) -> Self {
-        let key = vault.client().keys().seed.derive(
+        let key = vault.log.account().keys().seed.derive(
             "shardkeep 1 resume",
             &[&vault.id().as_bytes()[..], target.as_bytes()].concat(),
         );
         let name = hex::encode(&key.derive("shardkeep 1 resume name", b"").expose()[..16]);
-        let path = vault.client().home().cache_file(&format!("{name}.put"));
+        let path = vault
+            .log
+            .account()
+            .home()
+            .cache_file(&format!("{name}.put"));
         let file = path.as_ref().and_then(|path| {
             OpenOptions::new()
                 .read(true)
@@ -87,13 +91,13 @@ impl Resume {
             .map(|stored| stored.stripe.reference())
             .collect();
         // The holders' indexes decide below, once they know of any damage.
-        let asked = verdicts.ask(vault, references.iter().copied().collect());
+        let asked = checked.ask(vault, references.iter().copied().collect());
         if asked.await.is_err() {
             earlier.clear();
         }
         for (stored, _) in earlier
             .into_iter()
-            .zip(vault.are_written(&references).await)
+            .zip(vault.holders.are_written(&references).await)
             .filter(|(_, held)| *held)
         {
             for ((label, offset), piece) in stored.pieces {

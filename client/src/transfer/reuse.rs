@@ -12,10 +12,10 @@ use tokio::task::JoinHandle;
 
 use super::{count, put::Put, source::Found};
 use crate::{
-    Error, Result, Vault,
-    catalogue::{Catalogue, Entry, Item, VaultPath},
-    content::Content,
-    vault::{Needs, PROBED_STRIPES},
+    Error, Result,
+    base::VaultPath,
+    catalogue::{CatalogueReader, Entry, Item, VaultCopy},
+    content::{Content, Needs, PROBED_STRIPES},
 };
 
 /// The blocks that each holder reads for one batch of a `put`: about 14 MiB.
@@ -23,7 +23,7 @@ const SAMPLE: usize = 2 * SAMPLES;
 /// The files that wait to be checked together.
 const MAX_FILES: usize = 16_384;
 
-fn is_batch_full(vault: &Vault, files: usize, bytes: u64) -> bool {
+fn is_batch_full(vault: &VaultCopy, files: usize, bytes: u64) -> bool {
     files >= MAX_FILES || bytes >= PROBED_STRIPES as u64 * vault.code().capacity() as u64
 }
 
@@ -49,7 +49,7 @@ impl<T: Send + 'static> Check<T> {
 
 impl Check<bool> {
     /// Whether a page of `catalogue` that leads to `path`, or with `deep` below it, may be lost.
-    pub(super) fn of_pages(catalogue: &Catalogue, path: &VaultPath, deep: bool) -> Self {
+    pub(super) fn of_pages(catalogue: &CatalogueReader, path: &VaultPath, deep: bool) -> Self {
         let (vault, view, path) = (
             catalogue.vault().clone(),
             catalogue.view.clone(),
@@ -66,19 +66,23 @@ impl Check<bool> {
 
 /// Whether each stripe that a `put` has asked about is lost.
 #[derive(Clone, Default)]
-pub(super) struct Verdicts(Arc<Mutex<HashMap<StripeRef, bool>>>);
+pub(super) struct CheckedStripes(Arc<Mutex<HashMap<StripeRef, bool>>>);
 
-impl Verdicts {
+impl CheckedStripes {
     /// Asks about those of `stripes` that it has not asked about before.
-    pub(super) async fn ask(&self, vault: &Vault, mut stripes: HashSet<StripeRef>) -> Result<()> {
+    pub(super) async fn ask(
+        &self,
+        vault: &VaultCopy,
+        mut stripes: HashSet<StripeRef>,
+    ) -> Result<()> {
         stripes.retain(|stripe| !self.0.lock().contains_key(stripe));
         let mut needs = Needs::default();
         for stripe in &stripes {
             needs.add(vault.code(), *stripe, 0..stripe.len as usize);
         }
-        let lost = vault.probe(needs, SAMPLE).await?;
-        let verdicts = stripes.into_iter().map(|s| (s, lost.contains(&s)));
-        self.0.lock().extend(verdicts);
+        let lost = vault.content.probe(needs, SAMPLE).await?;
+        let checked = stripes.into_iter().map(|s| (s, lost.contains(&s)));
+        self.0.lock().extend(checked);
         Ok(())
     }
 
@@ -100,7 +104,7 @@ impl Unchanged {
         self.files.push((found, item));
     }
 
-    pub(super) fn is_full(&self, vault: &Vault) -> bool {
+    pub(super) fn is_full(&self, vault: &VaultCopy) -> bool {
         is_batch_full(vault, self.files.len(), self.bytes)
     }
 }
@@ -114,13 +118,13 @@ impl Put<'_> {
         );
         let contents = files.iter().filter_map(|(_, item)| item.entry().content());
         let contents: Vec<_> = contents.collect();
-        let unfolded = vault.unfold_all(&contents, usize::MAX).await?;
+        let unfolded = vault.content.unfold_all(&contents, usize::MAX).await?;
         let extents = unfolded.iter().flat_map(|file| &file.extents);
         let stripes = extents.map(|extent| extent.piece.stripe).collect();
-        self.verdicts.ask(vault, stripes).await?;
+        self.checked.ask(vault, stripes).await?;
         for ((found, item), file) in files.into_iter().zip(unfolded) {
             let mut stripes = file.extents.iter().map(|extent| &extent.piece.stripe);
-            if file.loss.is_none() && stripes.all(|stripe| self.verdicts.is_sound(stripe)) {
+            if file.loss.is_none() && stripes.all(|stripe| self.checked.is_sound(stripe)) {
                 count(&self.progress.done, found.metadata.len());
                 count(&self.progress.files, 1);
                 count(&self.progress.unchanged, 1);
@@ -135,14 +139,14 @@ impl Put<'_> {
 
 /// The stored files that a change takes over as they are. They are checked in batches.
 pub(super) struct Borrowed {
-    vault: Vault,
+    vault: VaultCopy,
     files: Vec<(VaultPath, Content)>,
     bytes: u64,
     unreadable: Option<(VaultPath, Error)>,
 }
 
 impl Borrowed {
-    pub(super) fn new(vault: &Vault) -> Self {
+    pub(super) fn new(vault: &VaultCopy) -> Self {
         Self {
             vault: vault.clone(),
             files: Vec::new(),
@@ -172,7 +176,7 @@ impl Borrowed {
         self.bytes = 0;
         if self.unreadable.is_none() {
             let contents: Vec<_> = files.iter().map(|(_, content)| content).collect();
-            let found = self.vault.find_unreadable(&contents).await?;
+            let found = self.vault.content.find_unreadable(&contents).await?;
             self.unreadable = found.map(|(number, why)| (files.swap_remove(number).0, why));
         }
         Ok(())

@@ -14,7 +14,7 @@ use shardkeep_protocol::{
     time::Timestamp,
 };
 
-use super::Excludes;
+use super::exclude::Excludes;
 use crate::catalogue::Attributes;
 
 pub(super) struct Found {

@@ -25,7 +25,7 @@ use shardkeep_protocol::{
     id::Nonce,
 };
 
-use crate::catalogue::{Attributes, VaultPath};
+use crate::{base::VaultPath, catalogue::Attributes};
 
 type Result<T> = std::result::Result<T, FileError>;
 

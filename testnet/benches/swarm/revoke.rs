@@ -10,8 +10,8 @@ use bytesize::ByteSize;
 use shardkeep::{
     Client, Home, Vault,
     catalogue::VaultPath,
+    keeper::{Keeper, Triggers},
     transfer::Progress,
-    twin::{Keeper, Triggers},
 };
 use shardkeep_protocol::{log::Right, user::PublicId};
 use shardkeep_testnet::Testnet;

@@ -12,7 +12,7 @@ use std::{
 use anyhow::{Result, anyhow};
 use shardkeep::{
     Vault,
-    vault::{NodeState, Status},
+    status::{NodeState, Status},
 };
 use shardkeep_protocol::{
     id::{NodeId, VaultId},
@@ -171,8 +171,8 @@ impl<'a> Inspector<'a> {
         let vaults = run.attempt(Action::Status, None, open).await;
         for (name, vault) in vaults.map_err(|failed| anyhow!(failed.error))? {
             copies.push(self.inspect(name, &vault, false).await?);
-            if let Some(twin) = vault.twin() {
-                copies.push(self.inspect(name, &twin, true).await?);
+            if let Some(copy) = vault.standby_copy() {
+                copies.push(self.inspect(name, &copy, true).await?);
             }
         }
         let exists = |id: &VaultId| copies.iter().any(|copy| copy.status.id == *id);

@@ -36,7 +36,7 @@ use std::{
 };
 
 use anyhow::{Context, Result};
-use shardkeep::{Client, Home, vault::Status};
+use shardkeep::{Client, Home, status::Status};
 use shardkeep_protocol::{network::Timers, stripe::Code};
 use tokio::{runtime::Runtime, sync::RwLock};
 

@@ -1,6 +1,6 @@
 //! Pruning as hard as it goes, so that any mistake in it shows as a lost or stale file.
 
-use shardkeep::{Vault, catalogue::Retention};
+use shardkeep::{Vault, prune::Retention};
 
 use super::{causes::Action, files, history::Deed, workload::Actor};
 

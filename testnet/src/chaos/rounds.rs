@@ -17,7 +17,7 @@ use rand::{
     rngs::StdRng,
     seq::{IndexedRandom, SliceRandom},
 };
-use shardkeep::vault::Status;
+use shardkeep::status::Status;
 use shardkeep_protocol::time::Timestamp;
 use tokio::{sync::RwLockWriteGuard, time::timeout};
 

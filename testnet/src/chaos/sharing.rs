@@ -10,7 +10,7 @@ use futures::future::join_all;
 use rand::{RngExt, rngs::StdRng, seq::SliceRandom};
 use shardkeep::{
     Client, Home, Vault,
-    twin::{Keeper, Triggers},
+    keeper::{Keeper, Triggers},
 };
 use shardkeep_protocol::{log::Right, placement::Placement, wire::VaultOp};
 use tokio::time::{sleep, timeout};
@@ -86,7 +86,7 @@ async fn share_and_revoke(guest: &mut Actor<'_>, mode: Mode) -> Result<()> {
                     Ok(())
                 }
             })?;
-            Ok(vault.current().await?.twin())
+            Ok(vault.current().await?.standby_copy())
         };
         standby = run.persist_in_switch(Action::Keeper, name, keep).await;
     }

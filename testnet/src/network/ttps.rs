@@ -6,7 +6,7 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
-use shardkeep::{Operator, ttps::read_root};
+use shardkeep::{Operator, operator::ttps::read_root};
 use shardkeep_protocol::{
     founding::{ROOT_KEY, TtpKeys},
     id::TtpKey,

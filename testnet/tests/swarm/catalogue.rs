@@ -4,8 +4,9 @@ use std::collections::BTreeMap;
 
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 use shardkeep::{
-    Vault,
-    catalogue::{Attributes, Catalogue, Entry, Retention, Transaction, VaultPath},
+    Catalogue, Transaction, Vault,
+    catalogue::{Attributes, Entry, VaultPath},
+    prune::Retention,
 };
 
 use crate::{

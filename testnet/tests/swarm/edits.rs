@@ -3,8 +3,9 @@
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 use shardkeep::{
     Vault,
-    catalogue::{Attributes, Entry, Retention, VaultPath},
+    catalogue::{Attributes, Entry, VaultPath},
     content::Content,
+    prune::Retention,
     transfer::Progress,
 };
 use shardkeep_protocol::id::VersionId;

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use shardkeep::{
-    Client,
+    Client, Reader,
     catalogue::VaultPath,
-    content::{Content, Piece, Reader},
+    content::{Content, Piece},
 };
 use shardkeep_protocol::{
     cipher::Secret,

@@ -127,7 +127,7 @@ fn upload_that_cannot_fit_fails_before_it_takes_any_room() {
     fs::write(net.path("large"), noise(1, 6 * MIB)).unwrap();
     wait_until("the holders know of the quota", || {
         let vault = async { alice.client().await.open("v").await.unwrap() };
-        let room = block_on(async { vault.await.check_room(6 << 20).await });
+        let room = block_on(async { vault.await.check_space(6 << 20).await });
         matches!(room, Err(shardkeep::Error::Quota(_)))
     });
     let refusal = alice.fails(&["put", "large", "v:"]);

@@ -57,10 +57,10 @@ fn keeper_finishes_on_a_copy_to_which_the_revoked_user_never_had_a_key() {
     alice.ok(&["share", "v", &bob.id(), "--write"]);
     block_on(async {
         let vault = open(&alice).await;
-        let twin = vault.create_twin(vault.code(), None).await.unwrap();
+        let standby = vault.create_standby(vault.code(), None).await.unwrap();
         let grant = vault.view().access.all_grants().next().unwrap().clone();
         order(&vault, Access::Seal).await;
-        order(&twin, Access::Grant(grant)).await;
+        order(&standby, Access::Grant(grant)).await;
         let revocation = Access::Revoke {
             user,
             salt: Nonce::random(),
@@ -78,7 +78,7 @@ fn keeper_finishes_on_a_copy_to_which_the_revoked_user_never_had_a_key() {
     assert!(!is_left_behind(), "a lazy revocation must copy nothing");
     block_on(async {
         let vault = open(&alice).await;
-        vault.create_twin(vault.code(), None).await.unwrap();
+        vault.create_standby(vault.code(), None).await.unwrap();
     });
     assert!(is_left_behind());
 }

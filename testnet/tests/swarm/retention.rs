@@ -11,8 +11,9 @@ use std::{
 use bytesize::ByteSize;
 use shardkeep::{
     Error,
-    catalogue::{Attributes, Entry, Retention},
+    catalogue::{Attributes, Entry},
     content::Content,
+    prune::Retention,
     transfer::Progress,
 };
 use shardkeep_protocol::{

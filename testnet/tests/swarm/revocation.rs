@@ -7,7 +7,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use shardkeep::{catalogue::VaultPath, content::Reader};
+use shardkeep::{Reader, catalogue::VaultPath};
 use shardkeep_protocol::{net::CallError, wire::Denial};
 
 use crate::{

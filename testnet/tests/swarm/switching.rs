@@ -1,4 +1,4 @@
-//! Switching to a twin that has been damaged, and keeping a standby whole and no larger than its vault.
+//! Switching to a standby that has been damaged, and keeping one whole and no larger than its vault.
 
 use std::{fs, path::PathBuf};
 

@@ -8,7 +8,7 @@ use clap::{Args, builder::RangedU64ValueParser};
 use serde::Serialize;
 use shardkeep::{
     Vault,
-    catalogue::{PruneOptions, Pruned, Retention},
+    prune::{PruneOptions, Pruned, Retention},
 };
 use shardkeep_protocol::time::Timestamp;
 

@@ -4,7 +4,7 @@ use anyhow::Result;
 use serde_json::json;
 use shardkeep::{
     Vault,
-    vault::{Remains, Salvaged},
+    recovery::{Remains, Salvaged},
 };
 use shardkeep_protocol::text;
 
@@ -47,13 +47,13 @@ async fn salvage(vault: &Vault, yes: bool, json: bool) -> Result<()> {
             format!("Salvage `{}` from what is left?", text::line(&vault.name())),
         )?;
     }
-    let salvaged = vault.salvage(&remains).await?;
+    let (vault, salvaged) = vault.salvage(&remains).await?;
     if !json {
         return show(&remains, &salvaged);
     }
     let paths = salvaged.unreadable.iter().map(ToString::to_string);
     output::json(&json!({
-        "id": salvaged.vault.id(),
+        "id": vault.id(),
         "salvaged": !remains.is_readable,
         "copied": remains.needs_copy,
         "logs": remains.logs,

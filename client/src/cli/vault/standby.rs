@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use shardkeep::{
     Vault,
     audit::{Condition, SpotCheck},
-    twin::Standby,
+    status::Standby,
 };
 use shardkeep_protocol::{id::VaultId, text};
 use tokio::time::timeout;
@@ -32,7 +32,7 @@ impl StandbyReport {
             let measured = timeout(DEADLINE, vault.standby()).await;
             backlog = measured.ok().and_then(Result::ok).flatten();
         }
-        let copy = vault.twin().map(|twin| twin.id()).zip(check);
+        let copy = vault.standby_copy().map(|copy| copy.id()).zip(check);
         (copy.is_some() || backlog.is_some()).then_some(Self { copy, backlog })
     }
 

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
-use shardkeep::{overview::Overview, ttps::TtpReport};
+use shardkeep::operator::{overview::Overview, ttps::TtpReport};
 use shardkeep_protocol::{id::NodeId, text};
 use tokio::time::{Instant, sleep};
 

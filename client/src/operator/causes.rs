@@ -1,0 +1,185 @@
+//! What lies behind an overview: clocks, the faults that programs find in themselves, and what ails
+//! the vaults. Without a TTP, it is worked out from the placements and the nodes that answer.
+
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
+
+use futures::{StreamExt, stream};
+use rand::seq::IteratorRandom;
+use shardkeep_protocol::{
+    id::{NodeId, TtpKey},
+    membership::Peer,
+    net::{
+        CallError, NetError,
+        clocks::{Checkup, Stray},
+        diagnosis::STORE_SHUT,
+    },
+    placement::{Group, Placement},
+    quorum,
+    wire::{
+        Op, Reply, VaultTally,
+        added::{
+            AddedOp, AddedReply,
+            health::{Finding, HealthOp, HealthReply},
+        },
+    },
+};
+use tokio::time::timeout;
+
+use super::{Operator, overview::NodeRow};
+
+/// Of the nodes that are live, and of those that are not, so many are asked while a TTP reports.
+const SAMPLE: usize = 64;
+const AT_ONCE: usize = 2 * SAMPLE;
+/// The time for fetching the placements from a node.
+const FACTS_DEADLINE: Duration = Duration::from_secs(8);
+
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Causes {
+    pub clocks: Vec<Stray>,
+    /// Why each TTP that stands aside does so.
+    pub ttps: BTreeMap<TtpKey, String>,
+    /// Why the store is not open, on each TTP that should also hold shards and runs without it.
+    pub stores: BTreeMap<TtpKey, String>,
+    pub findings: Vec<Finding>,
+    /// The lacking stripes that nothing keeps from being rebuilt, if the TTP can tell.
+    pub repairable: Option<u64>,
+    /// Without a TTP, if some node handed over the placements.
+    pub reach: Option<Reach>,
+}
+
+/// The vaults, by how many of their holders are running. Their shards have not been counted.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct Reach {
+    pub writable: u64,
+    pub read_only: u64,
+    /// They have the holders for a write, and those have no valid certificates.
+    pub uncertified: u64,
+    pub unreadable: u64,
+}
+
+pub(crate) type Checkups = Vec<(Arc<Peer>, Result<Checkup, CallError>)>;
+
+/// Why the node that gave this answer serves nothing, if it does not.
+pub(crate) fn why_down(answer: &Result<Checkup, CallError>) -> Option<String> {
+    match answer {
+        Ok(checkup) if checkup.serves => None,
+        Ok(checkup) => Some(checkup.fault.clone().unwrap_or("it serves nothing".into())),
+        Err(CallError::Net(NetError::OtherPeer)) => {
+            Some("it has restarted, and no TTP has admitted it since".into())
+        }
+        Err(_) => Some("it does not answer".into()),
+    }
+}
+
+impl Operator {
+    /// Asks the TTPs and `nodes` how they are.
+    pub(crate) async fn checkups(&self, mut nodes: Vec<Arc<Peer>>) -> Checkups {
+        nodes.extend(self.session().directory().ttps().cloned());
+        nodes.sort_by_key(|peer| (peer.node(), peer.key));
+        nodes.dedup_by_key(|peer| peer.key);
+        let ask = async |peer: Arc<Peer>| {
+            let answer = self.session().checkup(&peer).await;
+            (peer, answer)
+        };
+        stream::iter(nodes)
+            .map(ask)
+            .buffered(AT_ONCE)
+            .collect()
+            .await
+    }
+
+    /// The nodes of `rows` that are worth asking.
+    pub(crate) fn sample(&self, rows: &[NodeRow]) -> Vec<Arc<Peer>> {
+        let directory = self.session().directory();
+        let some = |live: bool| {
+            let rows = rows.iter().filter(|row| row.is_live() == live);
+            let peers = rows.filter_map(|row| directory.peer(row.id).ok());
+            peers.sample(&mut rand::rng(), SAMPLE)
+        };
+        [some(true), some(false)].concat()
+    }
+
+    pub(crate) fn causes_in(&self, checkups: &Checkups) -> Causes {
+        let answers =
+            || (checkups.iter()).filter_map(|(p, said)| Some((&**p, said.as_ref().ok()?)));
+        let ttps = answers().filter_map(|(peer, said)| peer.ttp().zip(said.ttp_fault.clone()));
+        let faults = answers().filter_map(|(peer, said)| peer.ttp().zip(said.fault.clone()));
+        Causes {
+            stores: faults
+                .filter(|(_, why)| why.starts_with(STORE_SHUT))
+                .collect(),
+            clocks: self.session().strays_among(answers()),
+            ttps: ttps.collect(),
+            ..Causes::default()
+        }
+    }
+
+    /// The tally, with its findings and what can be repaired unless the TTP is of the first release.
+    pub(crate) async fn examine_vaults(&self) -> (Option<VaultTally>, Vec<Finding>, Option<u64>) {
+        let leader = self.session().directory().leader().cloned();
+        if let Some(leader) = leader
+            && let Ok(AddedReply::Health(HealthReply::Vaults {
+                tally,
+                findings,
+                repairable,
+            })) = (self.session().caller)
+                .call_added(&leader, AddedOp::Health(HealthOp::Vaults))
+                .await
+        {
+            return (Some(tally), findings, Some(repairable));
+        }
+        (self.vaults().await.ok(), vec![], None)
+    }
+
+    pub(crate) async fn reach(&self, checkups: &Checkups) -> Option<Reach> {
+        let running = checkups.iter().filter(|(_, said)| why_down(said).is_none());
+        let running: BTreeMap<_, _> = running.filter_map(|(p, _)| Some((p.node()?, p))).collect();
+        let source = running.values().next()?;
+        timeout(FACTS_DEADLINE, self.pull_facts(source))
+            .await
+            .ok()??;
+        let placements: Vec<_> = self.session().directory().placements().cloned().collect();
+        let mut reach = Reach::default();
+        for placement in placements {
+            let is_up = |node| running.contains_key(&node);
+            let is_member = |node| is_up(node) && self.session().member(node).is_ok();
+            let can_read = |group| slots(group, is_up).len() >= placement.code().data();
+            *match () {
+                () if !placement.groups.iter().all(can_read) => &mut reach.unreadable,
+                () if can_write(&placement, is_member) => &mut reach.writable,
+                () if can_write(&placement, is_up) => &mut reach.uncertified,
+                () => &mut reach.read_only,
+            } += 1;
+        }
+        Some(reach)
+    }
+
+    async fn pull_facts(&self, from: &Peer) -> Option<()> {
+        let mut after = 0;
+        loop {
+            let page = self
+                .session()
+                .call(from, Op::Facts { after }, Default::default());
+            let (Reply::Facts { news, last }, _) = page.await.ok()? else {
+                return None;
+            };
+            self.session().learn_all(news);
+            match last.filter(|last| *last > after) {
+                Some(last) => after = last,
+                None => return Some(()),
+            }
+        }
+    }
+}
+
+fn slots(group: &Group, wanted: impl Fn(NodeId) -> bool) -> Vec<u8> {
+    let holders = group.holders().into_iter().filter(|node| wanted(*node));
+    holders.flat_map(|node| group.slots_of(node)).collect()
+}
+
+fn can_write(placement: &Placement, takes: impl Fn(NodeId) -> bool) -> bool {
+    let group = placement.log_group();
+    quorum::is_written(placement.code(), group, &slots(group, takes))
+}
