@@ -1,5 +1,5 @@
-//! Keeping standbys current and whole. Writers write only the primary; the keeper copies later, many commits
-//! at a time. It remembers only when it saw what, so it can be stopped at any moment.
+//! Keeping standbys current and whole. Writers write only the primary; the keeper copies later,
+//! many commits at a time. It remembers only when it saw what, so it can be stopped at any moment.
 
 use std::{
     collections::HashMap,
@@ -130,7 +130,7 @@ impl Keeper {
         &self.warnings
     }
 
-    /// Audits the standby `standby` if that is due. Its holders repair what the audit finds; if they
+    /// Audits `standby` if that is due. Its holders repair what the audit finds; if they
     /// cannot, it gives way to an empty one.
     async fn audit(&mut self, vault: &VaultCopy, standby: &VaultCopy) -> Result<()> {
         let (timers, last) = (

@@ -263,7 +263,8 @@ fn was_named(account: &Account, copy: &Descriptor, typed: &str, names: &Names) -
     if let Some(cached) = placement.map(|placement| Log::new(account.clone(), placement)) {
         return is_shared_with_user(&cached).then(|| cached.name() == typed);
     }
-    // It has been erased. If it was opened here under no recorded name, it was before the record began.
+    // It has been erased. If it was opened here under no recorded name, it was before the record
+    // began.
     let log = account.home().cache_file(&format!("{}.log", copy.id()));
     let bound = names.owners.iter().filter(|(_, o)| **o == copy.owner);
     let listed = names.listed.iter().filter(|(_, o)| o.contains(&copy.owner));

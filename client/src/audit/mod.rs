@@ -80,7 +80,7 @@ impl Audit<'_> {
         self.auditor.traffic()
     }
 
-    /// Watches the nodes that failed for up to `max_wait`, and notes which have mended.
+    /// Watches the nodes that failed for up to `max_wait`, and notes which have been repaired.
     pub async fn confirm_repairs(&mut self, max_wait: Duration) {
         let (auditor, end) = (&self.auditor, Instant::now() + max_wait);
         let failed = self.failures.iter().flat_map(|(vault, listing, nodes)| {

@@ -112,7 +112,7 @@ fn in_turns(mut shards: Vec<(StripeId, u8, u32)>) -> impl Iterator<Item = Spot> 
     })
 }
 
-/// Checks this copy. Each holder gets one challenge, and more for as long as `time` lasts. The
+/// Checks the copy. Each holder gets one challenge, and more for as long as `time` lasts. The
 /// stripes that an `earlier` check covered are not sampled again.
 pub(crate) async fn spot_check(
     log: &Log,

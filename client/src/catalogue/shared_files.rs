@@ -12,8 +12,9 @@ use crate::base::VaultPath;
 pub(crate) type SharedFile = (VaultPath, Version);
 
 impl VaultCopy {
-    /// The files shared singly with this user and the folders that lead to them, as a catalogue's updates.
-    pub(crate) fn shared_files(&self) -> Vec<Update> {
+    /// The files shared singly with this user and the folders that lead to them, as a catalogue's
+    /// updates.
+    pub(super) fn shared_files(&self) -> Vec<Update> {
         let mut updates = Vec::new();
         let lockboxes = self.log.lockboxes::<SharedFile>().into_iter();
         for (mut path, mut version) in lockboxes.filter_map(|l| l.file) {

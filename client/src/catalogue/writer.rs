@@ -272,7 +272,8 @@ impl CatalogueWriter {
         let is_long = frontier.visited.len() >= MAX_TAIL || tail_bytes > MAX_TAIL_BYTES;
         let is_long = is_long && rand::random_range(0..frontier.heads.len().max(1)) < CHECKPOINTERS;
         let needs_stripes = is_long || encoded.len() > MAX_INLINE;
-        // At a quota or on full nodes, records are taken and stripes are not. Deleting must still work.
+        // At a quota or on full nodes, records are taken and stripes are not. Deleting must still
+        // work.
         let (is_long, max_inline) = match !needs_stripes || self.vault.content.can_store().await {
             true => (is_long, MAX_INLINE),
             false => (false, MAX_INLINE_WHEN_FULL),

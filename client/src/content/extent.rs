@@ -1,5 +1,5 @@
-//! Where bytes are stored. Content is a list of extents; an extent is part of a piece; a piece is up to
-//! a stripe of bytes under a key of its own. Long lists are paged into pieces themselves.
+//! Where bytes are stored. Content is a list of extents; an extent is part of a piece; a piece is
+//! up to a stripe of bytes under a key of its own. Long lists are paged into pieces themselves.
 
 use std::ops::Range;
 

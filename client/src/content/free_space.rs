@@ -56,7 +56,7 @@ fn half_if_plenty(bytes: u64) -> u64 {
 impl ContentStore {
     /// Stores a coded stripe in some group. A stripe's id covers its group, so `settled` is told the
     /// reference once the group is certain: at once if there is plenty of room, and else afterwards.
-    pub(crate) async fn store_stripe(
+    pub(super) async fn store_stripe(
         &self,
         mut stripe: Stripe,
         shards: Vec<Bytes>,
@@ -132,7 +132,7 @@ impl ContentStore {
         })
     }
 
-    /// Enters what the directory says of nodes that the ledger does not have yet.
+    /// Enters what the directory says of nodes that have no allowance yet.
     fn add_allowances(&self, allowances: &mut Allowances, placement: &Placement) {
         let directory = self.holders.session().directory();
         for node in placement.holders() {
@@ -233,7 +233,7 @@ impl ContentStore {
         self.ask_free_space_within(placement, DEADLINE).await
     }
 
-    pub(crate) async fn ask_free_space_within(
+    pub(super) async fn ask_free_space_within(
         &self,
         placement: &Placement,
         deadline: Duration,

@@ -32,7 +32,7 @@ use crate::{Error, Result};
 
 /// The shards in flight. With the stripe being filled, this is most of a writer's memory.
 const WINDOW: usize = 2 * MAX_CODED_STRIPE;
-/// A stripe with less room than this is closed, so that no piece is a sliver.
+/// A stripe with less space left than this is closed, so that no piece is a sliver.
 const LEAST_SPACE: usize = 1024;
 /// Uploads share the link, so on a slow one a full window would miss its deadlines together. Their
 /// number starts here, grows with each that is prompt, and halves with each that is not.

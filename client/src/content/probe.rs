@@ -265,7 +265,7 @@ impl ContentStore {
     }
 
     /// Whether some holder says that it lacks shards of the vault.
-    pub(crate) async fn lacks_shards(&self) -> bool {
+    pub(super) async fn lacks_shards(&self) -> bool {
         let (placement, session) = (self.holders.placement(), self.holders.session());
         let ask = |node| {
             let asked = session.ask(node, &placement, VaultOp::Status { heads: vec![] });

@@ -19,8 +19,9 @@ use crate::{Error, Result};
 
 /// The bytes being fetched or waiting for the consumer.
 const WINDOW: usize = 16 << 20;
-/// While the first fetch keeps the consumer waiting, those that have overtaken it may hold this much
-/// more. Connections share a full link unevenly, and it would otherwise run at the pace of the slowest.
+/// While the first fetch keeps the consumer waiting, those that have overtaken it may hold this
+/// much more. Connections share a full link unevenly, and it would otherwise run at the pace of the
+/// slowest.
 const OVERTAKEN: usize = 3 * WINDOW;
 /// How often a consumer that waits looks for those.
 const LOOK: Duration = Duration::from_millis(50);

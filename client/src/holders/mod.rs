@@ -36,7 +36,7 @@ pub(crate) use self::{
 use self::{recent_receipts::RecentReceipts, write_deadlines::Stragglers};
 use crate::connection::Link;
 
-/// Clones share their state.
+/// The holders of one copy, and what this client has learnt of them. Clones share their state.
 #[derive(Clone)]
 pub(crate) struct Holders(Arc<Inner>);
 

@@ -10,6 +10,7 @@ use shardkeep_protocol::stripe::StripeRef;
 
 use super::Holders;
 
+/// How long an answer of a quorum may stand in for asking again.
 pub(crate) const FRESH_FOR: Duration = Duration::from_millis(200);
 
 #[derive(Default)]

@@ -64,7 +64,7 @@ impl Log {
     }
 
     /// Returns the nodes that gave no receipt by `deadline`.
-    pub(crate) async fn broadcast(
+    pub(super) async fn broadcast(
         &self,
         order: &Signed<Record>,
         deadline: Instant,

@@ -26,7 +26,7 @@ impl Log {
     }
 
     /// Returns once the record is durable. `base` holds the record's parents.
-    pub(crate) async fn append_to(&self, base: &View, body: RecordBody) -> Result<RecordId> {
+    pub(super) async fn append_to(&self, base: &View, body: RecordBody) -> Result<RecordId> {
         let signed = self.account().keys().signing.sign(&Record {
             vault: self.id(),
             body,
@@ -63,7 +63,7 @@ impl Log {
                 .collect_answers(&placement, nodes.clone(), sends, take)
                 .await;
             let Some((group, slots)) = receipts.weakest(is_written) else {
-                // The write is durable: neither the record nor any of its stripes lacks a write quorum.
+                // The write is durable: the record and each of its stripes have a write quorum.
                 self.holders.note_skipped(&nodes, &receipts);
                 let id = record.id;
                 self.adopt_record(base, record);

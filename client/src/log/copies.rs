@@ -121,7 +121,7 @@ impl Log {
     }
 
     /// Takes this standby out of the trash: one command discarded it just as another switched to it.
-    pub(crate) async fn undo_discard(&self, order: Closing) -> Result<()> {
+    pub(super) async fn undo_discard(&self, order: Closing) -> Result<()> {
         let (link, vault) = (self.holders.link(), self.id());
         link.ask_ttp(TtpOp::Name { vault }).await?;
         self.append_access(Access::Undo { order: order.id })

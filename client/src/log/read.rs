@@ -38,7 +38,7 @@ impl Log {
         self.read_log_with_all(&[order]).await
     }
 
-    pub(crate) async fn read_log_with_all(&self, orders: &[RecordId]) -> Result<Arc<View>> {
+    pub(super) async fn read_log_with_all(&self, orders: &[RecordId]) -> Result<Arc<View>> {
         let read = async |placement: Arc<Placement>| self.read_quorum(&placement, orders).await;
         Ok(self.adopt(self.holders.retry_read(read).await?))
     }

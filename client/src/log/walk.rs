@@ -1,4 +1,5 @@
-//! Walking back from the heads, one commit at a time. Each is named by its hash, so any one node will do.
+//! Walking back from the heads, one commit at a time. Each is named by its hash, so any one node
+//! will do.
 
 use std::{collections::BTreeMap, sync::Arc};
 

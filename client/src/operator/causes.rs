@@ -59,10 +59,10 @@ pub struct Reach {
     pub unreadable: u64,
 }
 
-pub(crate) type Checkups = Vec<(Arc<Peer>, Result<Checkup, CallError>)>;
+pub(super) type Checkups = Vec<(Arc<Peer>, Result<Checkup, CallError>)>;
 
 /// Why the node that gave this answer serves nothing, if it does not.
-pub(crate) fn why_down(answer: &Result<Checkup, CallError>) -> Option<String> {
+pub(super) fn why_down(answer: &Result<Checkup, CallError>) -> Option<String> {
     match answer {
         Ok(checkup) if checkup.serves => None,
         Ok(checkup) => Some(checkup.fault.clone().unwrap_or("it serves nothing".into())),
@@ -75,7 +75,7 @@ pub(crate) fn why_down(answer: &Result<Checkup, CallError>) -> Option<String> {
 
 impl Operator {
     /// Asks the TTPs and `nodes` how they are.
-    pub(crate) async fn checkups(&self, mut nodes: Vec<Arc<Peer>>) -> Checkups {
+    pub(super) async fn checkups(&self, mut nodes: Vec<Arc<Peer>>) -> Checkups {
         nodes.extend(self.session().directory().ttps().cloned());
         nodes.sort_by_key(|peer| (peer.node(), peer.key));
         nodes.dedup_by_key(|peer| peer.key);
@@ -91,7 +91,7 @@ impl Operator {
     }
 
     /// The nodes of `rows` that are worth asking.
-    pub(crate) fn sample(&self, rows: &[NodeRow]) -> Vec<Arc<Peer>> {
+    pub(super) fn sample(&self, rows: &[NodeRow]) -> Vec<Arc<Peer>> {
         let directory = self.session().directory();
         let some = |live: bool| {
             let rows = rows.iter().filter(|row| row.is_live() == live);
@@ -101,7 +101,7 @@ impl Operator {
         [some(true), some(false)].concat()
     }
 
-    pub(crate) fn causes_in(&self, checkups: &Checkups) -> Causes {
+    pub(super) fn causes_in(&self, checkups: &Checkups) -> Causes {
         let answers =
             || (checkups.iter()).filter_map(|(p, said)| Some((&**p, said.as_ref().ok()?)));
         let ttps = answers().filter_map(|(peer, said)| peer.ttp().zip(said.ttp_fault.clone()));
@@ -117,7 +117,7 @@ impl Operator {
     }
 
     /// The tally, with its findings and what can be repaired unless the TTP is of the first release.
-    pub(crate) async fn examine_vaults(&self) -> (Option<VaultTally>, Vec<Finding>, Option<u64>) {
+    pub(super) async fn examine_vaults(&self) -> (Option<VaultTally>, Vec<Finding>, Option<u64>) {
         let leader = self.session().directory().leader().cloned();
         if let Some(leader) = leader
             && let Ok(AddedReply::Health(HealthReply::Vaults {
@@ -133,7 +133,7 @@ impl Operator {
         (self.vaults().await.ok(), vec![], None)
     }
 
-    pub(crate) async fn reach(&self, checkups: &Checkups) -> Option<Reach> {
+    pub(super) async fn reach(&self, checkups: &Checkups) -> Option<Reach> {
         let running = checkups.iter().filter(|(_, said)| why_down(said).is_none());
         let running: BTreeMap<_, _> = running.filter_map(|(p, _)| Some((p.node()?, p))).collect();
         let source = running.values().next()?;

@@ -148,7 +148,7 @@ impl Operator {
     }
 
     /// Learns the nodes' adverts from the TTPs and the network file's nodes, any of which will do.
-    pub(crate) async fn pull_adverts(&self) {
+    pub(super) async fn pull_adverts(&self) {
         let (session, endpoint) = (self.session(), &self.session().caller.endpoint);
         let mut places: Vec<_> = self.network().bootstrap.clone();
         places.extend(endpoint.discovered().borrow().iter().cloned());

@@ -88,7 +88,7 @@ pub(crate) async fn await_repair(
     }
 }
 
-/// Fails unless every block of this copy can be read, so that its standby is not the only good one.
+/// Fails unless every block of the copy can be read, so that its standby is not the only good one.
 pub(crate) async fn prove_readable(log: &Log) -> Result<()> {
     let check = audit::spot_check(log, Duration::MAX, None).await;
     check.is_readable().then_some(()).ok_or_else(|| {
@@ -99,7 +99,7 @@ pub(crate) async fn prove_readable(log: &Log) -> Result<()> {
     })
 }
 
-/// Sends the damaged `standby` to the trash, and returns an empty one to copy this vault into.
+/// Sends the damaged `standby` to the trash, and returns an empty one to copy `vault` into.
 pub(crate) async fn replace_standby(vault: &VaultCopy, standby: &VaultCopy) -> Result<VaultCopy> {
     prove_readable(&vault.log).await?;
     discard(vault, standby).await?;

@@ -1,8 +1,8 @@
 //! Standbys. A standby is a vault of its own, under keys that only the owner has, into which the owner
 //! copies every version of a primary. It is kept ready, or made for one switch.
 //!
-//! `sync.rs` copies, `checks.rs` audits, `switch.rs` and `takeover.rs` let it take the primary's place,
-//! and `restore.rs` does that when the primary is lost.
+//! `sync.rs` copies, `checks.rs` audits, `switch.rs` and `takeover.rs` let it take the primary's
+//! place, and `restore.rs` does that when the primary is lost.
 
 mod checks;
 mod restore;
@@ -22,7 +22,7 @@ pub(crate) use self::{
 };
 use crate::{Error, Result, catalogue::VaultCopy, log::Log};
 
-/// Makes an empty standby with `code`. The TTP refuses if this copy has one.
+/// Makes an empty standby with `code`. The TTP refuses if the copy has one.
 pub(crate) async fn create_standby(
     log: &Log,
     code: Code,
@@ -48,7 +48,7 @@ pub(crate) async fn standby_or_new(vault: &VaultCopy) -> Result<VaultCopy> {
     }
 }
 
-/// Moves this copy's standby, if it has one, to the trash.
+/// Moves `vault`'s standby, if it has one, to the trash.
 pub(crate) async fn discard_standby(vault: &VaultCopy) -> Result<()> {
     vault.holders.link().refresh(&[]).await;
     if vault.log.read_is_sealed().await? {
@@ -92,7 +92,7 @@ pub(crate) async fn set_standby(vault: &VaultCopy, wanted: bool) -> Result<()> {
     }
 }
 
-/// Copies what the standby lacks, and has it give back what this vault has. Returns the file
+/// Copies what the standby lacks, and has it give back what `vault` has. Returns the file
 /// bytes that moved, or `None` if a revocation has begun meanwhile and takes the copy from here.
 pub(crate) async fn update_standby(vault: &VaultCopy) -> Result<Option<u64>> {
     let update = async {

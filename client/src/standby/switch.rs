@@ -1,4 +1,5 @@
-//! Letting a standby take its primary's place. Readers never wait, and writers only while it is sealed.
+//! Letting a standby take its primary's place. Readers never wait, and writers only while it is
+//! sealed.
 //!
 //! Each step leaves a record in one of the two logs or a fact at the TTP, and is harmless to repeat.
 //! The switch itself is the primary's `Close`: until then everybody reads the primary. The standby is
@@ -49,7 +50,7 @@ pub(super) fn users(access: &AccessList) -> BTreeSet<UserId> {
     access.all_grants().map(|grant| grant.to.user).collect()
 }
 
-/// Switches to this copy's standby, or to a new one like itself.
+/// Switches to `vault`'s standby, or to a new one like itself.
 pub(crate) async fn switch(vault: &VaultCopy) -> Result<VaultCopy> {
     let next = switch_once(vault).await?;
     switch_until_keys_are_fresh(next).await
@@ -68,7 +69,7 @@ async fn switch_once(vault: &VaultCopy) -> Result<VaultCopy> {
     conclude_switch(vault, None).await
 }
 
-/// Copies what `standby` lacks, gives it this vault's users and name, and has this copy erased.
+/// Copies what `standby` lacks, gives it `vault`'s users and name, and has `vault` erased.
 /// Returns the new vault, which is a further copy if `standby` has lost data. After an interruption,
 /// calling it again goes on where it stopped.
 pub(crate) async fn switch_to(vault: &VaultCopy, standby: &VaultCopy) -> Result<VaultCopy> {
@@ -101,7 +102,7 @@ async fn switch_until_keys_are_fresh(mut vault: VaultCopy) -> Result<VaultCopy> 
 }
 
 /// Refuses in `standby`, as last read, the users who have been revoked here since their grants were
-/// repeated. Until this copy is closed, the standby has no other grants and nobody may write to it.
+/// repeated. Until the copy is closed, the standby has no other grants and nobody may write to it.
 async fn repeat_revocations(log: &Log, standby: &VaultCopy) -> Result<()> {
     let there = users(&standby.log.view().access);
     if there.is_empty() {
@@ -181,7 +182,7 @@ async fn prepare(
     (await_repair(&standby.log, required, QUICK_CHECK, None).await).map_err(Stopped::Unfit)
 }
 
-/// Returns once this copy's log names a successor.
+/// Returns once `vault`'s log names a successor.
 async fn close_in_favour_of(
     vault: &VaultCopy,
     standby: &VaultCopy,

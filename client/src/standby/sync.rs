@@ -44,7 +44,7 @@ struct Syncer<'a> {
     unsaved: u64,
 }
 
-/// Makes `standby`, as of `base`, hold what this vault does in `view`. Returns the bytes it moved.
+/// Makes `standby`, as of `base`, hold what `vault` does in `view`. Returns the bytes it moved.
 /// A standby that is open gets exactly one checkpoint, and that on top of `base` alone.
 pub(crate) async fn sync(
     vault: &VaultCopy,
@@ -105,7 +105,7 @@ async fn is_due_for_compaction(standby: &VaultCopy, generation: u64) -> Result<b
 }
 
 /// Announces a compaction that is due, unless that has been done, and returns whether it did.
-/// Nodes then lend this standby room for its catalogue, as they do for a prune.
+/// Nodes then lend `standby` room for its catalogue, as they do for a prune.
 pub(super) async fn announce_compaction(standby: &VaultCopy, generation: u64) -> Result<bool> {
     let (is_due, view) = (
         is_due_for_compaction(standby, generation).await?,
@@ -120,7 +120,7 @@ pub(super) async fn announce_compaction(standby: &VaultCopy, generation: u64) ->
     notice.await.map(|_| true)
 }
 
-/// Releases the stripes that this standby no longer needs, if it has not since its primary reached
+/// Releases the stripes that `standby` no longer needs, if it has not since its primary reached
 /// `generation`. Only a prune or a rollback makes a primary forget, and each opens a generation.
 pub(crate) async fn compact_to(standby: &VaultCopy, generation: u64) -> Result<()> {
     if !is_due_for_compaction(standby, generation).await? {
@@ -140,7 +140,7 @@ pub(crate) async fn compact_to(standby: &VaultCopy, generation: u64) -> Result<(
     standby.commit_on(&view, draft).await.map(drop)
 }
 
-/// Commits nothing to this standby, which has just been opened, but lifts its log so that the last
+/// Commits nothing to `standby`, which has just been opened, but lifts its log so that the last
 /// checkpoint outranks any that can still surface: that of a copy, a step above what was read,
 /// or that of a compaction, two generations above its notice.
 pub(super) async fn outrank_late_checkpoints(standby: &VaultCopy) -> Result<()> {

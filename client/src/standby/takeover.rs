@@ -26,7 +26,7 @@ fn rights(view: &View) -> Vec<(UserId, Option<Right>)> {
     rights
 }
 
-/// The copy that this one has replaced and its order to close, if the TTP has not had that yet.
+/// The copy that `copy` has replaced and its order to close, if the TTP has not had that yet.
 async fn unclosed_primary(copy: &VaultCopy) -> Result<Option<(VaultCopy, Closing)>> {
     let is_unclosed = |primary: &VaultCopy| copy.log.account().closing_of(primary.id()).is_none();
     let Some(primary) = copy.primary().filter(is_unclosed) else {
@@ -37,8 +37,8 @@ async fn unclosed_primary(copy: &VaultCopy) -> Result<Option<(VaultCopy, Closing
     Ok(closing.map(|closing| (primary, closing)))
 }
 
-/// Finishes the switch to this copy, if one was cut short, and returns the vault. That is a
-/// further copy if this one has lost data meanwhile and the old one can take its place.
+/// Finishes the switch to `copy`, if one was cut short, and returns the vault. That is a
+/// further copy if `copy` has lost data meanwhile and the old one can take its place.
 pub(crate) async fn finish_switch(copy: VaultCopy) -> Result<VaultCopy> {
     let Some((primary, closing)) = unclosed_primary(&copy).await? else {
         return take_name(&copy).await.map(|()| copy);
@@ -56,7 +56,7 @@ pub(crate) async fn finish_switch(copy: VaultCopy) -> Result<VaultCopy> {
     report_takeover(&copy, check.is_ok()).await.map(|()| copy)
 }
 
-/// Seals this copy and returns true, if it has neither the name nor anything that `primary` lacks.
+/// Seals `copy` and returns true, if it has neither the name nor anything that `primary` lacks.
 async fn seal_if_unused(copy: &VaultCopy, primary: &VaultCopy) -> Result<bool> {
     let is_unused = |view: &View| {
         let checkpoint = view.frontier.checkpoint.iter().map(|record| record.id);
@@ -71,7 +71,7 @@ async fn seal_if_unused(copy: &VaultCopy, primary: &VaultCopy) -> Result<bool> {
     is_unused(&*copy.log.read_log_with(seal).await?)
 }
 
-/// Gives this copy the name. The old copy is erased only if this one passes a check now.
+/// Gives `copy` the name. The old copy is erased only if `copy` passes a check now.
 pub(super) async fn take_name_if_whole(copy: &VaultCopy) -> Result<()> {
     let is_whole = unclosed_primary(copy).await?.is_none()
         || await_repair(&copy.log, Requirement::Durable, QUICK_CHECK, None)
@@ -80,7 +80,7 @@ pub(super) async fn take_name_if_whole(copy: &VaultCopy) -> Result<()> {
     report_takeover(copy, is_whole).await
 }
 
-/// Tells the TTP that this standby has taken over, unless it knows, and has the old copy erased.
+/// Tells the TTP that `copy` has taken over, unless it knows, and has the old copy erased.
 pub(crate) async fn take_name(copy: &VaultCopy) -> Result<()> {
     report_takeover(copy, true).await
 }

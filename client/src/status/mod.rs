@@ -1,5 +1,5 @@
-//! How a vault stands: its holders' health, what is wrong and why, its cost and durability, and how far
-//! its standby is behind. Nothing here changes a vault.
+//! How a vault stands: its holders' health, what is wrong and why, its cost and durability, and how
+//! far its standby is behind. Nothing here changes a vault.
 
 mod backlog;
 mod diagnosis;

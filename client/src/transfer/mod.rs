@@ -1,7 +1,7 @@
 //! The fourth layer: files and folders, into a vault, out of it, and within it.
 //!
-//! `put.rs` and `get.rs` copy between a local folder and a vault, `edit.rs` changes part of a file, and
-//! `remove_rename.rs` and `restore.rs` only add versions.
+//! `put.rs` and `get.rs` copy between a local folder and a vault, `edit.rs` changes part of a file,
+//! and `remove_rename.rs` and `restore.rs` only add versions.
 
 mod delta;
 mod edit;
@@ -68,7 +68,7 @@ impl<'v> Transfers<'v> {
 }
 
 impl Transfers<'_> {
-    /// Mends the catalogue, and tells `progress` what that cost.
+    /// Repairs the catalogue, and tells `progress` what that cost.
     async fn repair_and_report(
         &self,
         is_doubtful: bool,

@@ -1,6 +1,6 @@
 //! Storing files and folders. Only what the vault lacks is sent: a file whose source has not changed
 //! is not read, and a piece whose bytes are the same is used again. What the nodes have lost, the
-//! vault lacks, so putting the same files again mends it.
+//! vault lacks, so putting the same files again repairs it.
 
 use std::{
     fs::{self, OpenOptions},
@@ -57,7 +57,8 @@ fn found_loss<T>(outcome: &Result<T>) -> bool {
 }
 
 impl Transfers<'_> {
-    /// Makes `target` a copy of the file or folder `source`. A dry run returns its steps, and a real one none.
+    /// Makes `target` a copy of the file or folder `source`. A dry run returns its steps, and a
+    /// real one none.
     pub(crate) async fn put(
         &self,
         source: &Path,
