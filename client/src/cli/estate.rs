@@ -1,8 +1,6 @@
 //! The operator's commands on nodes: `node set`, `node drain`, `node ban` and `rebalance`.
 
-use std::time::Duration;
-
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use clap::{ArgGroup, Subcommand};
 use serde_json::json;
 use shardkeep::Operator;
@@ -10,13 +8,16 @@ use shardkeep_protocol::{
     id::NodeId,
     policy::{Tier, check_label},
     text,
-    wire::{Drained, Moves},
+    wire::Drained,
 };
 
 use super::{
     enrolment,
     operator::{Office, pick},
-    output::{self, counted},
+    output::{
+        self, counted,
+        moves::{follow, pause},
+    },
 };
 
 #[derive(Subcommand)]
@@ -144,11 +145,6 @@ async fn set(
     output::either(json, &json!({ "set": ids }), text)
 }
 
-/// Asks often at first, for small moves, and seldom during long ones.
-async fn pause(round: u32) {
-    tokio::time::sleep(Duration::from_millis(250) * (1 + round / 8).min(40)).await;
-}
-
 async fn watch_drain(operator: &Operator, node: NodeId, wait: bool, json: bool) -> Result<()> {
     let (mut shown, mut round) = (None, 0);
     loop {
@@ -178,28 +174,5 @@ fn describe(report: &Drained) -> String {
             let stripes = counted(report.stripes_to_copy, "stripe");
             format!("{moved}, {stripes} being copied; keep it running")
         }
-    }
-}
-
-/// Repeats a round of moves until they are over, and returns the number of slots moved.
-pub async fn follow(round: impl AsyncFn() -> shardkeep::Result<Moves>) -> Result<u64> {
-    let (mut moved, mut idle) = (0, 0);
-    loop {
-        let moves = round().await?;
-        if moves.is_over() {
-            ensure!(
-                moves.stuck == 0,
-                "moved {}, but {} cannot move while a holder is down or full; run this again later",
-                counted(moved, "slot"),
-                counted(moves.stuck, "group"),
-            );
-            return Ok(moved);
-        }
-        if moves.started > 0 {
-            (moved, idle) = (moved + moves.started, 0);
-            output::note(format!("moving {}", counted(moves.started, "slot")));
-        }
-        pause(idle).await;
-        idle += 1;
     }
 }

@@ -13,7 +13,7 @@ use shardkeep_protocol::{
     wire::{MemberReport, MemberState},
 };
 
-use super::{output, plan, profiles};
+use super::{output, profiles};
 
 #[derive(Serialize)]
 struct Row {
@@ -65,7 +65,7 @@ pub async fn list(operator: &Operator, json: bool) -> Result<()> {
 
 fn cells(Row { member, binds, .. }: Row) -> [String; 7] {
     let free = member.free.map(ByteSize);
-    let [zone, tier] = plan::terms(member.terms.as_ref());
+    let [zone, tier] = output::terms(member.terms.as_ref());
     let draining = if member.draining { ", draining" } else { "" };
     [
         member.id.short(),

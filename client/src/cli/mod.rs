@@ -1,39 +1,27 @@
-//! The commands, their arguments, and all that they print.
+//! The commands, their arguments, and all that they print: a user's in `user/`, an operator's in
+//! `operator/`, and what both use in `output/`.
 
 mod appliance;
 mod approve;
-mod attention;
-mod audit;
-mod browse;
-mod edit;
 mod enrolment;
 mod estate;
-mod estimate;
 mod evidence;
-mod identity;
 mod inspect;
-mod keeper;
-mod lifecycle;
-mod location;
 mod members;
 mod network;
 mod operator;
 pub mod output;
 mod pcrs;
-mod plan;
 mod profiles;
-mod replan;
-mod share;
 mod status;
-mod transfer;
 mod ttp;
-mod vault;
+mod user;
 
-use anyhow::{Context, Result, bail};
+use anyhow::Result;
 use clap::{Parser, Subcommand};
-use shardkeep::{Client, Home, Vault};
 use shardkeep_program::{dumps, log, manual};
-use shardkeep_protocol::{id, text};
+
+use self::user::{audit, browse, edit, identity, keeper, plan, share, transfer, vault};
 
 /// Stores files, encrypted and erasure-coded, on a swarm of attested nodes.
 #[derive(Parser)]
@@ -128,42 +116,4 @@ pub fn run(Cli { json, command }: Cli) -> Result<()> {
     // Requests to slow nodes may still be open, and nothing depends on them.
     runtime.shutdown_background();
     outcome
-}
-
-async fn connect() -> Result<Client> {
-    Ok(Client::connect(Home::locate()?).await?)
-}
-
-/// Runs `work` on the vault `name`. Errors get its name, and faulty nodes are reported.
-async fn with_vault<T>(name: &str, work: impl AsyncFnOnce(&Vault) -> Result<T>) -> Result<T> {
-    let client = Client::connect_for(Home::locate()?, Some(name)).await?;
-    let is_known = client.knows_name(name);
-    let vault = client.open(name).await?;
-    if !is_known && !vault.is_own() && vault.name() == name {
-        let owner = client.describe_user(vault.descriptor().owner);
-        output::warn(format!(
-            "`{}` is not your vault: it belongs to {owner}, who can read all that you put there",
-            text::line(name)
-        ));
-    }
-    let outcome = work(&vault).await;
-    let skipped = vault.take_skipped();
-    if !skipped.is_empty() {
-        output::warn(format!(
-            "written safely, but not yet to {}; the swarm will make up for it",
-            id::list(&skipped)
-        ));
-    }
-    vault.report_faults().await;
-    outcome.with_context(|| text::line(name))
-}
-
-/// Runs `work` until it ends or the user interrupts it, so that it can clean up after itself.
-async fn interruptible<T>(work: impl Future<Output = shardkeep::Result<T>>) -> Result<T> {
-    let mut terminate = tokio::signal::unix::signal(tokio::signal::unix::SignalKind::terminate())?;
-    tokio::select! {
-        outcome = work => Ok(outcome?),
-        _ = tokio::signal::ctrl_c() => bail!("interrupted"),
-        _ = terminate.recv() => bail!("terminated"),
-    }
 }

@@ -148,7 +148,7 @@ fn show(overview: &Overview, causes: &Causes, json: bool) -> Result<()> {
     if attention.is_empty() {
         return output::line("\nNothing needs attention.");
     }
-    super::attention::show(attention)
+    output::attention::show(attention)
 }
 
 const STATES: [MemberState; 4] = [

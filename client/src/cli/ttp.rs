@@ -141,13 +141,13 @@ async fn list(operator: &Operator, json: bool) -> Result<()> {
 
 async fn resume(operator: &Operator, force: bool, json: bool) -> Result<()> {
     // Nodes look for the new TTPs about this often.
-    let patience = 3 * operator.session().timers().offline;
+    let max_wait = 3 * operator.session().timers().offline;
     let start = Instant::now();
     let mut recovery = operator.resume(false).await?;
-    while !recovery.resumed && start.elapsed() < patience {
+    while !recovery.resumed && start.elapsed() < max_wait {
         tokio::time::sleep(Duration::from_millis(500)).await;
         recovery = operator
-            .resume(force && start.elapsed() >= patience)
+            .resume(force && start.elapsed() >= max_wait)
             .await?;
     }
     let Recovery {

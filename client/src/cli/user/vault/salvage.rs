@@ -8,11 +8,10 @@ use shardkeep::{
 };
 use shardkeep_protocol::text;
 
+use super::lifecycle::confirm;
 use crate::cli::{
-    lifecycle::confirm,
-    location::Location,
     output::{self, counted},
-    with_vault,
+    user::{location::Location, with_vault},
 };
 
 /// Make a vault readable from whatever logs and shards are left

@@ -12,16 +12,15 @@ use shardkeep_protocol::{
         Chart, Choice, MAX_NODES, Market, Plan, Seat, Share, Wish,
         durability::{Array, Assumptions, Estimate},
     },
-    policy::{Policy, Terms, Tier},
+    policy::{Policy, Tier},
     stripe::Code,
-    text,
 };
 
 use super::{
     connect,
     estimate::{self, Assume},
-    output::{self, counted},
 };
+use crate::cli::output::{self, counted};
 
 /// What durability is estimated for when no size is given.
 const ASSUMED_SIZE: u64 = 1_000_000_000_000;
@@ -243,7 +242,7 @@ fn show_choice(choice: &Choice, budget: Option<u64>) -> Result<()> {
     let is_alike = |a: &Seat, b: &Seat| (a.id, &a.terms, a.parts) == (b.id, &b.terms, b.parts);
     let line = |seats: &[Seat]| {
         let (seat, any) = (&seats[0], counted(seats.len() as u64, "node"));
-        let [zone, tier] = terms(Some(&seat.terms));
+        let [zone, tier] = output::terms(Some(&seat.terms));
         [
             seat.id.map_or(any, |id| id.short()),
             zone,
@@ -253,16 +252,4 @@ fn show_choice(choice: &Choice, budget: Option<u64>) -> Result<()> {
     };
     let header = ["NODE", "ZONE", "TIER", "PARTS"];
     output::table(header, choice.seats.chunk_by(is_alike).map(line))
-}
-
-/// A node's zone and tier, as cells of a table.
-pub fn terms(terms: Option<&Terms>) -> [String; 2] {
-    match terms.filter(|terms| !terms.zone.is_empty()) {
-        Some(t) => [
-            t.zone.clone(),
-            format!("{}:{}:{}", t.tier, t.price, t.value),
-        ]
-        .map(|cell| text::line(&cell)),
-        None => ["-", "-"].map(String::from),
-    }
 }

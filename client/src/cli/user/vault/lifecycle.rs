@@ -9,7 +9,10 @@ use serde_json::json;
 use shardkeep::{Vault, catalogue::LogEntry, status::Status};
 use shardkeep_protocol::text;
 
-use super::{connect, location::Location, output, share::contacts, with_vault};
+use crate::cli::{
+    output,
+    user::{connect, location::Location, share::contacts, with_vault},
+};
 
 #[derive(Subcommand)]
 pub enum Command {

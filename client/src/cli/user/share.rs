@@ -16,7 +16,8 @@ use shardkeep_protocol::{
     user::{BadPublicId, PublicId},
 };
 
-use super::{location::Location, output, with_vault};
+use super::{location::Location, with_vault};
+use crate::cli::output;
 
 #[derive(Subcommand)]
 pub enum Command {

@@ -1,5 +1,8 @@
 //! Results go to stdout; progress and warnings to stderr.
 
+pub mod attention;
+pub mod moves;
+
 use std::{
     fmt::Display,
     io::{self, Write},
@@ -11,6 +14,7 @@ use anyhow::Result;
 use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
 use shardkeep::transfer::{Notice, Progress};
+use shardkeep_protocol::{policy::Terms, text};
 
 /// Prints a line of the result. Unlike `println!`, it does not panic when the reader has gone.
 pub fn line(text: impl Display) -> Result<()> {
@@ -119,5 +123,17 @@ impl Meter {
 impl Drop for Meter {
     fn drop(&mut self) {
         self.bar.finish_and_clear();
+    }
+}
+
+/// A node's zone and tier, as cells of a table.
+pub fn terms(terms: Option<&Terms>) -> [String; 2] {
+    match terms.filter(|terms| !terms.zone.is_empty()) {
+        Some(t) => [
+            t.zone.clone(),
+            format!("{}:{}:{}", t.tier, t.price, t.value),
+        ]
+        .map(|cell| text::line(&cell)),
+        None => ["-", "-"].map(String::from),
     }
 }

@@ -4,11 +4,9 @@ use anyhow::Result;
 use serde_json::json;
 use shardkeep::{Goal, Vault, status::Durability};
 
-use super::{
-    estate::follow,
-    estimate, interruptible,
-    output::{self, counted},
-    plan::Wants,
+use crate::cli::{
+    output::{self, counted, moves::follow},
+    user::{estimate, interruptible, plan::Wants},
 };
 
 pub async fn run(vault: &Vault, wants: &Wants, unlimited: bool, json: bool) -> Result<()> {
@@ -36,29 +34,29 @@ pub async fn run(vault: &Vault, wants: &Wants, unlimited: bool, json: bool) -> R
     output::either(json, &result, text)
 }
 
-pub fn show(outlook: &Durability) -> Result<()> {
-    let (groups, cost) = (counted(outlook.groups as u64, "group"), outlook.cost);
-    let budget = outlook.policy.and_then(|policy| policy.budget);
+pub fn show(report: &Durability) -> Result<()> {
+    let (groups, cost) = (counted(report.groups as u64, "group"), report.cost);
+    let budget = report.policy.and_then(|policy| policy.budget);
     let budget = budget.map_or(String::new(), |budget| format!(" of a budget of {budget}"));
-    let zones = counted(outlook.zones_tolerated as u64, "zone");
+    let zones = counted(report.zones_tolerated as u64, "zone");
     output::line(format!(
         "\n{groups}, cost {cost}{budget}; laid out to survive the loss of {zones}"
     ))?;
-    for breach in &outlook.breaches {
+    for breach in &report.breaches {
         output::line(format!(
             "off its plan: {breach}; it moves back when nodes allow"
         ))?;
     }
-    if let Some(quota) = outlook.quota {
+    if let Some(quota) = report.quota {
         output::line(quota)?;
     }
-    let Some(durability) = &outlook.durability else {
+    let Some(durability) = &report.durability else {
         return Ok(());
     };
     output::line(format!(
         "mean time to data loss {}, chance of loss in a year {}\n(with {})",
         estimate::years(durability),
         estimate::yearly(durability),
-        estimate::assuming(&outlook.assumptions)
+        estimate::assuming(&report.assumptions)
     ))
 }

@@ -19,12 +19,8 @@ use shardkeep_protocol::{
     user::PublicId,
 };
 
-use super::{
-    connect, interruptible,
-    output::{self, Meter, counted},
-    share::Who,
-    with_vault,
-};
+use super::{connect, interruptible, share::Who, with_vault};
+use crate::cli::output::{self, Meter, counted};
 
 /// With fewer rounds of tokens than this, an audit warns.
 const LOW: u64 = 5;

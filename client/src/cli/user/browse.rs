@@ -10,7 +10,8 @@ use shardkeep::{
 };
 use shardkeep_protocol::{text, time::Timestamp};
 
-use super::{location::Location, output, with_vault};
+use super::{location::Location, with_vault};
+use crate::cli::output;
 
 #[derive(Subcommand)]
 pub enum Command {

@@ -1,8 +1,9 @@
 //! `vault create`, `vault list`, `vault use` and `vault status`.
 
-mod standby;
-
+mod lifecycle;
+mod replan;
 mod salvage;
+mod standby;
 
 use anyhow::{Context, Result};
 use bytesize::ByteSize;
@@ -15,15 +16,8 @@ use shardkeep::{
 use shardkeep_protocol::text;
 
 use self::standby::StandbyReport;
-use super::{
-    connect,
-    estimate::Assume,
-    lifecycle,
-    location::Location,
-    output::{self, counted},
-    plan::{self, Wants},
-    replan, with_vault,
-};
+use super::{connect, estimate::Assume, location::Location, plan::Wants, with_vault};
+use crate::cli::output::{self, counted};
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -86,7 +80,7 @@ struct Report {
     #[serde(flatten)]
     status: Status,
     #[serde(flatten)]
-    outlook: Durability,
+    durability: Durability,
     #[serde(skip)]
     standby: Option<StandbyReport>,
     #[serde(flatten)]
@@ -158,7 +152,7 @@ pub async fn run(command: Command, json: bool) -> Result<()> {
                 let mut status = vault.status().await?;
                 let standby = StandbyReport::of(vault, status.standby.take()).await;
                 status.standby = standby.as_ref().and_then(StandbyReport::if_readable);
-                let outlook = vault.durability(
+                let durability = vault.durability(
                     &status,
                     assume.assumptions(vault.session().timers().replace),
                     assume.backlog.map(|size| size.0),
@@ -167,7 +161,7 @@ pub async fn run(command: Command, json: bool) -> Result<()> {
                 status.standby = None;
                 Ok(Report {
                     status,
-                    outlook,
+                    durability,
                     standby,
                     diagnosis,
                 })
@@ -178,8 +172,8 @@ pub async fn run(command: Command, json: bool) -> Result<()> {
             }
             let is_blocked = report.diagnosis.repair_blocked;
             show(&report.status, report.standby.as_ref(), is_blocked)?;
-            replan::show(&report.outlook)?;
-            super::attention::show(&report.diagnosis.attention)
+            replan::show(&report.durability)?;
+            output::attention::show(&report.diagnosis.attention)
         }
     }
 }
@@ -283,7 +277,7 @@ fn show(status: &Status, standby: Option<&StandbyReport>, repair_blocked: bool) 
         } else {
             ByteSize(node.bytes).to_string()
         };
-        let [zone, tier] = plan::terms(node.terms.as_ref());
+        let [zone, tier] = output::terms(node.terms.as_ref());
         [node.id.short(), zone, tier, slots.join(" "), stored, state]
     };
     output::table(

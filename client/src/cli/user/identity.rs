@@ -12,7 +12,7 @@ use shardkeep::Home;
 use shardkeep_protocol::{cipher::Secret, limits::MAX_TEXT_FILE, network::NetworkFile, phrase};
 use zeroize::Zeroizing;
 
-use super::output;
+use crate::cli::output;
 
 #[derive(Subcommand)]
 pub enum Command {

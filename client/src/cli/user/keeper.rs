@@ -9,7 +9,8 @@ use serde_json::json;
 use shardkeep::keeper::{Keeper, Kept, Trigger, Triggers};
 use shardkeep_protocol::text;
 
-use super::{connect, output};
+use super::connect;
+use crate::cli::output;
 
 #[derive(Args)]
 #[command(

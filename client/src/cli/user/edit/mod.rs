@@ -17,11 +17,8 @@ use shardkeep_protocol::{
     id::VersionId,
 };
 
-use super::{
-    location::Location,
-    output::{self, Meter, counted},
-    with_vault,
-};
+use super::{location::Location, with_vault};
+use crate::cli::output::{self, Meter, counted};
 
 #[derive(Subcommand)]
 pub enum Command {

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 
-use super::output;
+use crate::cli::output;
 
 /// Prints nothing if there are no `items`.
 pub fn show(items: &[String]) -> Result<()> {

@@ -21,13 +21,8 @@ use shardkeep::{
 };
 use shardkeep_protocol::{file::At, id::VersionId};
 
-use super::{
-    browse::add_bytes,
-    interruptible,
-    location::Location,
-    output::{self, Meter, counted},
-    with_vault,
-};
+use super::{browse::add_bytes, interruptible, location::Location, with_vault};
+use crate::cli::output::{self, Meter, counted};
 
 #[derive(Subcommand)]
 pub enum Command {

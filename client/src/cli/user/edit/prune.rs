@@ -14,7 +14,7 @@ use shardkeep_protocol::time::Timestamp;
 
 use crate::cli::{
     output::{self, counted},
-    with_vault,
+    user::with_vault,
 };
 
 #[derive(Args)]
