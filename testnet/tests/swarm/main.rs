@@ -13,6 +13,7 @@ mod doctor;
 mod durability;
 mod edits;
 mod enrolment;
+mod examples;
 mod facts;
 mod files;
 mod former;
