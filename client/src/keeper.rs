@@ -6,6 +6,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+use futures::future::BoxFuture;
 use serde::Serialize;
 use shardkeep_protocol::id::{RecordId, VaultId};
 
@@ -170,75 +171,79 @@ impl Keeper {
         Ok(())
     }
 
-    async fn keep(&mut self, vault: &VaultCopy) -> Result<Option<Kept>> {
-        let mut vault = vault.current().await?;
-        if vault.descriptor().twin_of.is_some() {
-            vault = standby::finish_switch(vault).await?;
-        }
-        let (id, view, now) = (vault.id(), vault.log.view(), Instant::now());
-        let access = &view.access;
-        let has_standby = access.standby().1 || vault.standby_copy().is_some();
-        let is_unfinished = access.seal().is_some()
-            || access.owes_fresh_keys()
-            || has_standby && access.has_former_readers();
-        // A switch audits the standby itself.
-        let mut state = None;
-        if !is_unfinished && access.standby().1 {
-            if let Some(standby) = vault.standby_copy() {
-                Box::pin(self.audit(&vault, &standby)).await?;
+    fn keep<'a>(&'a mut self, vault: &'a VaultCopy) -> BoxFuture<'a, Result<Option<Kept>>> {
+        Box::pin(async move {
+            let mut vault = vault.current().await?;
+            if vault.descriptor().twin_of.is_some() {
+                vault = standby::finish_switch(vault).await?;
             }
-            state = status::backlog(&vault).await?;
-        }
-        let backlog = state.filter(|s| s.backlog_commits > 0 || s.id.is_none());
-        if !is_unfinished && backlog.is_none() {
+            let (id, view, now) = (vault.id(), vault.log.view(), Instant::now());
+            let access = &view.access;
+            let has_standby = access.standby().1 || vault.standby_copy().is_some();
+            let is_unfinished = access.seal().is_some()
+                || access.owes_fresh_keys()
+                || has_standby && access.has_former_readers();
+            // A switch audits the standby itself.
+            let mut state = None;
+            if !is_unfinished && access.standby().1 {
+                if let Some(standby) = vault.standby_copy() {
+                    Box::pin(self.audit(&vault, &standby)).await?;
+                }
+                state = status::backlog(&vault).await?;
+            }
+            let backlog = state.filter(|s| s.backlog_commits > 0 || s.id.is_none());
+            if !is_unfinished && backlog.is_none() {
+                self.watches.remove(&id);
+                // A keeper may have been stopped between a copy and the compaction after it.
+                if let Some(standby) = vault
+                    .standby_copy()
+                    .filter(|_| access.standby().1 && view.generation() > 0)
+                {
+                    let compaction =
+                        Box::pin(standby::compact_to(&standby, view.generation())).await;
+                    standby::unless_switching(&vault.log, compaction).await?;
+                }
+                return Ok(None);
+            }
+            let watch = self.watches.entry(id).or_insert(Watch {
+                since: now,
+                heads: view.heads(),
+                changed: now,
+                unfinished: None,
+            });
+            if watch.heads != view.heads() {
+                (watch.heads, watch.changed) = (view.heads(), now);
+            }
+            let trigger = if is_unfinished {
+                // The command that began it is most likely still at work.
+                let waited = now - *watch.unfinished.get_or_insert(now);
+                (waited >= self.triggers.idle.min(self.triggers.delay))
+                    .then_some(Trigger::Revocation)
+            } else {
+                backlog.and_then(|standby| {
+                    // Without a complete copy, the backlog is the whole vault and protects nothing.
+                    let is_whole = standby.copied.is_none() || standby.backlog_is_larger;
+                    let bytes = if is_whole {
+                        u64::MAX
+                    } else {
+                        standby.backlog_bytes
+                    };
+                    self.triggers
+                        .due(bytes, now - watch.since, now - watch.changed)
+                })
+            };
+            let Some(trigger) = trigger else {
+                return Ok(None);
+            };
+            if trigger == Trigger::Revocation {
+                vault = standby::switch(&vault).await?;
+            }
+            let bytes = match vault.log.view().access.standby().1 {
+                true => standby::update_standby(&vault).await?,
+                false => Some(0),
+            };
             self.watches.remove(&id);
-            // A keeper may have been stopped between a copy and the compaction after it.
-            if let Some(standby) = vault
-                .standby_copy()
-                .filter(|_| access.standby().1 && view.generation() > 0)
-            {
-                let compaction = Box::pin(standby::compact_to(&standby, view.generation())).await;
-                standby::unless_switching(&vault.log, compaction).await?;
-            }
-            return Ok(None);
-        }
-        let watch = self.watches.entry(id).or_insert(Watch {
-            since: now,
-            heads: view.heads(),
-            changed: now,
-            unfinished: None,
-        });
-        if watch.heads != view.heads() {
-            (watch.heads, watch.changed) = (view.heads(), now);
-        }
-        let trigger = if is_unfinished {
-            // The command that began it is most likely still at work.
-            let waited = now - *watch.unfinished.get_or_insert(now);
-            (waited >= self.triggers.idle.min(self.triggers.delay)).then_some(Trigger::Revocation)
-        } else {
-            backlog.and_then(|standby| {
-                // Without a complete copy, the backlog is the whole vault and protects nothing.
-                let is_whole = standby.copied.is_none() || standby.backlog_is_larger;
-                let bytes = if is_whole {
-                    u64::MAX
-                } else {
-                    standby.backlog_bytes
-                };
-                self.triggers
-                    .due(bytes, now - watch.since, now - watch.changed)
-            })
-        };
-        let Some(trigger) = trigger else {
-            return Ok(None);
-        };
-        if trigger == Trigger::Revocation {
-            vault = standby::switch(&vault).await?;
-        }
-        let bytes = match vault.log.view().access.standby().1 {
-            true => standby::update_standby(&vault).await?,
-            false => Some(0),
-        };
-        self.watches.remove(&id);
-        Ok(bytes.map(|bytes| Kept { trigger, bytes }))
+            Ok(bytes.map(|bytes| Kept { trigger, bytes }))
+        })
     }
 }

@@ -5,7 +5,11 @@
 
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
-use futures::{StreamExt, future::join_all, stream::FuturesUnordered};
+use futures::{
+    StreamExt,
+    future::{BoxFuture, join_all},
+    stream::FuturesUnordered,
+};
 use shardkeep_protocol::{
     cipher::Secret,
     id::{UserId, VaultId},
@@ -53,28 +57,30 @@ async fn if_shared(log: Log) -> Result<Option<Log>> {
 }
 
 /// The user's own vaults and those shared with them, by name.
-pub(crate) async fn vaults(account: &Account) -> Vec<Log> {
-    let names = Names::load(account.home()).unwrap_or_default();
-    let known = BTreeSet::from_iter(names.owners.into_values());
-    let vaults = named(account, |_| true).into_iter().map(|vault| {
-        let limit = match known.contains(&vault.descriptor().owner) {
-            true => Duration::MAX,
-            false => 2 * BRIEFLY,
-        };
-        async move {
-            if vault.is_own() {
-                return Some(vault);
+pub(crate) fn vaults(account: &Account) -> BoxFuture<'_, Vec<Log>> {
+    Box::pin(async move {
+        let names = Names::load(account.home()).unwrap_or_default();
+        let known = BTreeSet::from_iter(names.owners.into_values());
+        let vaults = named(account, |_| true).into_iter().map(|vault| {
+            let limit = match known.contains(&vault.descriptor().owner) {
+                true => Duration::MAX,
+                false => 2 * BRIEFLY,
+            };
+            async move {
+                if vault.is_own() {
+                    return Some(vault);
+                }
+                match timeout(limit, if_shared(vault.clone())).await {
+                    Ok(outcome) => outcome.ok().flatten(),
+                    Err(_) => is_shared_with_user(&vault).then_some(vault),
+                }
             }
-            match timeout(limit, if_shared(vault.clone())).await {
-                Ok(outcome) => outcome.ok().flatten(),
-                Err(_) => is_shared_with_user(&vault).then_some(vault),
-            }
-        }
-    });
-    let mut vaults: Vec<_> = join_all(vaults).await.into_iter().flatten().collect();
-    vaults.sort_by_cached_key(|vault| (!vault.is_own(), vault.name()));
-    note_listed(account, &vaults);
-    vaults
+        });
+        let mut vaults: Vec<_> = join_all(vaults).await.into_iter().flatten().collect();
+        vaults.sort_by_cached_key(|vault| (!vault.is_own(), vault.name()));
+        note_listed(account, &vaults);
+        vaults
+    })
 }
 
 /// Remembers whose vaults the user is shown. A home that cannot be written can still show them.
@@ -92,16 +98,18 @@ fn note_listed(account: &Account, vaults: &[Log]) {
 
 /// The vault with this name, or whose id starts with it. The user's own come first. A name that
 /// has meant one owner's vault means no other's until [`use_vault`] says so.
-pub(crate) async fn open(account: &Account, name: &str) -> Result<Log> {
-    if let Ok(Some(vault)) = find_known(account, name).await {
-        return Ok(vault);
-    }
-    account.link().refresh(&[]).await;
-    match find_known(account, name).await? {
-        Some(vault) => Ok(vault),
-        None if name.parse::<VaultId>().is_ok() => Err(Error::NoVault(name.to_owned())),
-        None => find_new(account, name).await,
-    }
+pub(crate) fn open<'a>(account: &'a Account, name: &'a str) -> BoxFuture<'a, Result<Log>> {
+    Box::pin(async move {
+        if let Ok(Some(vault)) = find_known(account, name).await {
+            return Ok(vault);
+        }
+        account.link().refresh(&[]).await;
+        match find_known(account, name).await? {
+            Some(vault) => Ok(vault),
+            None if name.parse::<VaultId>().is_ok() => Err(Error::NoVault(name.to_owned())),
+            None => find_new(account, name).await,
+        }
+    })
 }
 
 /// Whether `name` has been used in this home, and so means one owner's vault already.

@@ -1,5 +1,6 @@
 //! Planning on the live network, and moving a vault to another plan.
 
+use futures::future::BoxFuture;
 use shardkeep_protocol::{
     grow::STRIPE_ROOM,
     limits::MAX_SHARDS,
@@ -95,21 +96,27 @@ pub(crate) fn current_goal(holders: &Holders) -> Goal {
 
 /// Copies the vault into one with another code, and switches to that, which it returns. After an
 /// interruption, calling it again goes on where it stopped.
-pub(crate) async fn recode(vault: &VaultCopy, code: Code, policy: Policy) -> Result<VaultCopy> {
-    let standby = match vault
-        .standby_copy()
-        .filter(|standby| standby.code() == code)
-    {
-        Some(standby) => standby,
-        None => {
-            if vault.standby_copy().is_some() {
-                standby::prove_readable(&vault.log).await?;
+pub(crate) fn recode(
+    vault: &VaultCopy,
+    code: Code,
+    policy: Policy,
+) -> BoxFuture<'_, Result<VaultCopy>> {
+    Box::pin(async move {
+        let standby = match vault
+            .standby_copy()
+            .filter(|standby| standby.code() == code)
+        {
+            Some(standby) => standby,
+            None => {
+                if vault.standby_copy().is_some() {
+                    standby::prove_readable(&vault.log).await?;
+                }
+                standby::discard_standby(vault).await?;
+                standby::create_standby(&vault.log, code, Some(policy)).await?
             }
-            standby::discard_standby(vault).await?;
-            standby::create_standby(&vault.log, code, Some(policy)).await?
-        }
-    };
-    standby::switch_to(vault, &standby).await
+        };
+        standby::switch_to(vault, &standby).await
+    })
 }
 
 /// Gives the vault `policy`, and starts the next moves toward its best nodes. Call it until the

@@ -3,6 +3,7 @@
 
 use std::time::Duration;
 
+use futures::future::BoxFuture;
 use shardkeep_protocol::{
     log::{Access, Ending},
     text,
@@ -74,35 +75,37 @@ pub(crate) async fn restore_vault(account: &Account, name: &str) -> Result<Vault
 
 /// Moves the vault and its standby to the trash, and returns the copy that can be restored.
 /// Like a revocation, it outwaits the lease of a node that might still serve other users.
-pub(crate) async fn delete(named: &VaultCopy) -> Result<VaultCopy> {
-    named.log.require_own("delete")?;
-    let current = timeout(READ_DEADLINE, named.current()).await;
-    let current = current.ok().and_then(Result::ok);
-    let is_private =
-        (current.as_ref()).is_some_and(|v| v.log.view().access.all_grants().next().is_none());
-    let (is_readable, vault) = (current.is_some(), current.unwrap_or(named.clone()));
-    standby::take_name(&vault).await?;
-    named.holders.link().refresh(&[]).await;
-    let standby = vault.standby_copy();
-    if let Some(standby) = &standby {
-        standby.log.close(Ending::Discarded).await?;
-    }
-    vault.log.close(Ending::Deleted).await?;
-    let kept = named
-        .holders
-        .session()
-        .directory()
-        .order_to_erase(vault.id());
-    if let Some((_, order)) = kept.filter(|_| !is_private) {
-        vault.log.enforce(order.signed()).await.outwait().await;
-    }
-    // No restore needs what was never committed. Whatever this leaves goes with the vault.
-    for copy in standby.iter().chain([&vault]).filter(|_| is_readable) {
-        let _ = timeout(
-            ERASE_DEADLINE,
-            prune::erase_strays(&copy.holders, Duration::ZERO, false),
-        )
-        .await;
-    }
-    Ok(vault)
+pub(crate) fn delete(named: &VaultCopy) -> BoxFuture<'_, Result<VaultCopy>> {
+    Box::pin(async move {
+        named.log.require_own("delete")?;
+        let current = timeout(READ_DEADLINE, named.current()).await;
+        let current = current.ok().and_then(Result::ok);
+        let is_private =
+            (current.as_ref()).is_some_and(|v| v.log.view().access.all_grants().next().is_none());
+        let (is_readable, vault) = (current.is_some(), current.unwrap_or(named.clone()));
+        standby::take_name(&vault).await?;
+        named.holders.link().refresh(&[]).await;
+        let standby = vault.standby_copy();
+        if let Some(standby) = &standby {
+            standby.log.close(Ending::Discarded).await?;
+        }
+        vault.log.close(Ending::Deleted).await?;
+        let kept = named
+            .holders
+            .session()
+            .directory()
+            .order_to_erase(vault.id());
+        if let Some((_, order)) = kept.filter(|_| !is_private) {
+            vault.log.enforce(order.signed()).await.outwait().await;
+        }
+        // No restore needs what was never committed. Whatever this leaves goes with the vault.
+        for copy in standby.iter().chain([&vault]).filter(|_| is_readable) {
+            let _ = timeout(
+                ERASE_DEADLINE,
+                prune::erase_strays(&copy.holders, Duration::ZERO, false),
+            )
+            .await;
+        }
+        Ok(vault)
+    })
 }

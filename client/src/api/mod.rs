@@ -2,6 +2,9 @@
 //!
 //! Nothing is decided here. Each method names the layer that does its work, so this folder is also an
 //! index of the crate.
+//!
+//! The large entry points of the layers return a `BoxFuture`. An `async fn` is compiled again in
+//! every crate that awaits it, with all that it calls; a boxed one is compiled once, here.
 
 mod catalogue;
 mod client;

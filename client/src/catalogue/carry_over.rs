@@ -36,6 +36,6 @@ impl VaultCopy {
 impl CatalogueWriter {
     async fn commit_updates(mut self, updates: Vec<Update>) -> Result<()> {
         self.updates = updates;
-        Box::pin(self.commit()).await
+        self.commit().await
     }
 }

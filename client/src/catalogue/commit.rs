@@ -5,6 +5,7 @@
 
 use std::sync::Arc;
 
+use futures::future::BoxFuture;
 use shardkeep_protocol::{
     codec,
     id::RecordId,
@@ -35,24 +36,26 @@ impl VaultCopy {
     }
 
     /// `view` holds `parents`.
-    pub(crate) async fn commit_at(
-        &self,
-        view: &View,
+    pub(crate) fn commit_at<'a>(
+        &'a self,
+        view: &'a View,
         parents: Vec<RecordId>,
         height: u64,
         draft: CommitDraft,
-    ) -> Result<RecordId> {
-        let change = zeroize::Zeroizing::new(codec::encode(&draft.change));
-        let commit = Commit {
-            parents,
-            height,
-            stripes: draft.stripes,
-            claims: draft.claims,
-            checkpoint: draft.change.root.is_some(),
-            key: Default::default(),
-            change: Default::default(),
-        };
-        self.log.append_commit(view, commit, &change).await
+    ) -> BoxFuture<'a, Result<RecordId>> {
+        Box::pin(async move {
+            let change = zeroize::Zeroizing::new(codec::encode(&draft.change));
+            let commit = Commit {
+                parents,
+                height,
+                stripes: draft.stripes,
+                claims: draft.claims,
+                checkpoint: draft.change.root.is_some(),
+                key: Default::default(),
+                change: Default::default(),
+            };
+            self.log.append_commit(view, commit, &change).await
+        })
     }
 
     /// Claims `stripes`, which brings back those in the trash, and fails if one is erased. Returns

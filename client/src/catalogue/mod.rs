@@ -21,6 +21,7 @@ mod unreadable;
 mod version;
 mod writer;
 
+use futures::future::BoxFuture;
 use shardkeep_protocol::{id::VaultId, placement::Descriptor, stripe::Code};
 
 pub(crate) use self::{
@@ -86,8 +87,8 @@ impl VaultCopy {
     }
 
     /// See [`Log::current`].
-    pub(crate) async fn current(&self) -> Result<Self> {
-        Ok(self.follow(self.log.current().await?))
+    pub(crate) fn current(&self) -> BoxFuture<'_, Result<Self>> {
+        Box::pin(async move { Ok(self.follow(self.log.current().await?)) })
     }
 
     /// See [`Log::unsealed`].

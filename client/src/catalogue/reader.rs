@@ -7,6 +7,7 @@ use std::{
 };
 
 use bytes::Bytes;
+use futures::future::BoxFuture;
 use shardkeep_protocol::{id::VersionId, log::Right};
 
 use super::{
@@ -29,9 +30,11 @@ pub(crate) struct CatalogueReader {
 
 impl VaultCopy {
     /// The catalogue with every change that was acknowledged before this call.
-    pub(crate) async fn catalogue(&self) -> Result<CatalogueReader> {
-        let vault = self.current().await?;
-        CatalogueReader::at(&vault, vault.log.view()).await
+    pub(crate) fn catalogue(&self) -> BoxFuture<'_, Result<CatalogueReader>> {
+        Box::pin(async move {
+            let vault = self.current().await?;
+            CatalogueReader::at(&vault, vault.log.view()).await
+        })
     }
 }
 

@@ -10,6 +10,7 @@ use std::{
 };
 
 use bytes::Bytes;
+use futures::future::BoxFuture;
 use serde::de::DeserializeOwned;
 use shardkeep_protocol::{id::VersionId, limits::MAX_PARENTS, log::Checked, time::Timestamp};
 
@@ -127,28 +128,33 @@ impl VaultCopy {
     }
 
     /// Stores the catalogue anew if a page of it cannot be read, or in any case if `is_doubtful`.
-    pub(crate) async fn repair_catalogue(&self, is_doubtful: bool) -> Result<CatalogueRepair> {
-        let vault = self.unsealed().await?;
-        let view = vault.log.view();
-        let remains = vault.readable_pages(&view).await?;
-        if remains.unread == 0 && !is_doubtful {
-            return Ok(CatalogueRepair::Nothing);
-        }
-        let mended = CatalogueRepair::Without(remains.losses.len());
-        vault.check_given_up(&view, remains.losses).await?;
-        if view.heads().len() > MAX_PARENTS {
-            return Err(Error::invalid("too many writes are racing; try again"));
-        }
-        let mut change = CatalogueWriter::new(&vault, &view);
-        let (empty, entries) = (
-            Tree::new(vault.content.clone(), Page::default()),
-            Vec::from_iter(remains.entries),
-        );
-        let root = empty.rewrite(&entries, &mut change.packer).await?;
-        let mut draft = change.conclude().await?;
-        draft.change.root = Some(root);
-        draft.change.lost_pages = mended != CatalogueRepair::Without(0);
-        vault.commit_on(&view, draft).await.map(|_| mended)
+    pub(crate) fn repair_catalogue(
+        &self,
+        is_doubtful: bool,
+    ) -> BoxFuture<'_, Result<CatalogueRepair>> {
+        Box::pin(async move {
+            let vault = self.unsealed().await?;
+            let view = vault.log.view();
+            let remains = vault.readable_pages(&view).await?;
+            if remains.unread == 0 && !is_doubtful {
+                return Ok(CatalogueRepair::Nothing);
+            }
+            let mended = CatalogueRepair::Without(remains.losses.len());
+            vault.check_given_up(&view, remains.losses).await?;
+            if view.heads().len() > MAX_PARENTS {
+                return Err(Error::invalid("too many writes are racing; try again"));
+            }
+            let mut change = CatalogueWriter::new(&vault, &view);
+            let (empty, entries) = (
+                Tree::new(vault.content.clone(), Page::default()),
+                Vec::from_iter(remains.entries),
+            );
+            let root = empty.rewrite(&entries, &mut change.packer).await?;
+            let mut draft = change.conclude().await?;
+            draft.change.root = Some(root);
+            draft.change.lost_pages = mended != CatalogueRepair::Without(0);
+            vault.commit_on(&view, draft).await.map(|_| mended)
+        })
     }
 
     /// Fails if what `losses` held may still be had from somewhere.

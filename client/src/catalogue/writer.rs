@@ -3,6 +3,7 @@
 
 use std::{collections::BTreeSet, sync::Arc};
 
+use futures::future::BoxFuture;
 use shardkeep_protocol::{
     codec,
     id::{Nonce, VersionId},
@@ -62,14 +63,16 @@ pub(crate) struct CatalogueWriter {
 
 impl VaultCopy {
     /// Begins a change, and returns the catalogue to base it on.
-    pub(crate) async fn begin(&self) -> Result<(CatalogueReader, CatalogueWriter)> {
-        let vault = self.unsealed().await?;
-        if vault.log.right() < Some(Right::Write) {
-            return Err(Error::NoAccess("write to"));
-        }
-        let view = vault.log.view();
-        let change = CatalogueWriter::new(&vault, &view);
-        Ok((CatalogueReader::at(&vault, view).await?, change))
+    pub(crate) fn begin(&self) -> BoxFuture<'_, Result<(CatalogueReader, CatalogueWriter)>> {
+        Box::pin(async move {
+            let vault = self.unsealed().await?;
+            if vault.log.right() < Some(Right::Write) {
+                return Err(Error::NoAccess("write to"));
+            }
+            let view = vault.log.view();
+            let change = CatalogueWriter::new(&vault, &view);
+            Ok((CatalogueReader::at(&vault, view).await?, change))
+        })
     }
 }
 
@@ -197,30 +200,32 @@ impl CatalogueWriter {
 
     /// Commits everything set so far, or with nothing set, makes sure of the state that it found.
     /// The transaction can be used again afterwards.
-    pub(crate) async fn commit(&mut self) -> Result<()> {
-        let mut updates = std::mem::take(&mut self.updates);
-        self.size = 0;
-        if updates.is_empty() {
-            self.vault.log.confirm_log(&self.vault.log.view()).await?;
-            // A switch that has begun may have read the log before that.
-            let is_sealed = self.vault.log.read_is_sealed().await?;
-            return (!is_sealed).then_some(()).ok_or(Error::Sealed);
-        }
-        for update in &mut updates {
-            if let Entry::File { content, .. } = &mut update.version.entry {
-                self.packer.shorten(content).await?;
-                self.packer.resolve(&mut content.0).await?;
+    pub(crate) fn commit(&mut self) -> BoxFuture<'_, Result<()>> {
+        Box::pin(async move {
+            let mut updates = std::mem::take(&mut self.updates);
+            self.size = 0;
+            if updates.is_empty() {
+                self.vault.log.confirm_log(&self.vault.log.view()).await?;
+                // A switch that has begun may have read the log before that.
+                let is_sealed = self.vault.log.read_is_sealed().await?;
+                return (!is_sealed).then_some(()).ok_or(Error::Sealed);
             }
-        }
-        self.packer.finish().await?;
-        let published = match self.is_removal(&updates) {
-            true => self.publish_removal(&updates).await,
-            false => self.publish(&updates).await,
-        };
-        match published {
-            Err(Error::Sealed) => self.vault.carry_over(updates).await,
-            outcome => outcome,
-        }
+            for update in &mut updates {
+                if let Entry::File { content, .. } = &mut update.version.entry {
+                    self.packer.shorten(content).await?;
+                    self.packer.resolve(&mut content.0).await?;
+                }
+            }
+            self.packer.finish().await?;
+            let published = match self.is_removal(&updates) {
+                true => self.publish_removal(&updates).await,
+                false => self.publish(&updates).await,
+            };
+            match published {
+                Err(Error::Sealed) => self.vault.carry_over(updates).await,
+                outcome => outcome,
+            }
+        })
     }
 
     /// Whether `updates` store nothing and mostly remove. A mirror also touches the folders.

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use futures::future::BoxFuture;
 use shardkeep_protocol::{
     id::{Digest, Nonce, VaultId},
     log::Closing,
@@ -42,20 +43,22 @@ fn name_tag(keys: &UserKeys, name: &str) -> Digest {
 
 impl Account {
     /// Naming the `vault` that will be opened next saves a round of handshakes.
-    pub(crate) async fn connect(home: Home, vault: Option<&str>) -> Result<Self> {
-        let (keys, network) = (home.keys()?, home.network()?);
-        let cached = home
-            .cached(&format!("{}.directory", network.root))
-            .unwrap_or_default();
-        let wanted = vault.map(|name| name_tag(&keys, name));
-        let link = Link::open_for(network, keys.signing.clone(), cached, wanted).await?;
-        let account = Self(Arc::new(Inner {
-            home,
-            keys,
-            link: link.into(),
-        }));
-        account.cache_directory();
-        Ok(account)
+    pub(crate) fn connect(home: Home, vault: Option<&str>) -> BoxFuture<'_, Result<Self>> {
+        Box::pin(async move {
+            let (keys, network) = (home.keys()?, home.network()?);
+            let cached = home
+                .cached(&format!("{}.directory", network.root))
+                .unwrap_or_default();
+            let wanted = vault.map(|name| name_tag(&keys, name));
+            let link = Link::open_for(network, keys.signing.clone(), cached, wanted).await?;
+            let account = Self(Arc::new(Inner {
+                home,
+                keys,
+                link: link.into(),
+            }));
+            account.cache_directory();
+            Ok(account)
+        })
     }
 
     pub(crate) fn session(&self) -> &Session {

@@ -3,7 +3,7 @@
 
 use std::{pin::pin, sync::Arc, time::Duration};
 
-use futures::{StreamExt, stream::FuturesUnordered};
+use futures::{StreamExt, future::BoxFuture, stream::FuturesUnordered};
 use shardkeep_protocol::{
     custody,
     id::{NodeId, RecordId},
@@ -22,14 +22,16 @@ use crate::{Result, holders::FRESH_FOR};
 
 impl Log {
     /// Reads the log. The result holds every record acknowledged before the call.
-    pub(crate) async fn read_log(&self) -> Result<Arc<View>> {
-        let view = self
-            .holders
-            .retry_read(async |placement| self.read_quorum(&placement, &[]).await)
-            .await?;
-        let view = self.adopt(view);
-        *self.state.last_read.lock() = Some(std::time::Instant::now());
-        Ok(view)
+    pub(crate) fn read_log(&self) -> BoxFuture<'_, Result<Arc<View>>> {
+        Box::pin(async move {
+            let view = self
+                .holders
+                .retry_read(async |placement| self.read_quorum(&placement, &[]).await)
+                .await?;
+            let view = self.adopt(view);
+            *self.state.last_read.lock() = Some(std::time::Instant::now());
+            Ok(view)
+        })
     }
 
     /// Reads the log from nodes that have the access record `order`. The result also holds every

@@ -17,6 +17,7 @@ use std::{
     time::Duration,
 };
 
+use futures::future::BoxFuture;
 use serde::Serialize;
 use shardkeep_protocol::{
     id::{RecordId, StripeId},
@@ -115,14 +116,16 @@ impl PruneReport {
 }
 
 /// Applies `rule`, and sends what no version needs to the nodes' trash.
-pub(crate) async fn prune(
-    vault: &VaultCopy,
-    rule: &Retention,
+pub(crate) fn prune<'a>(
+    vault: &'a VaultCopy,
+    rule: &'a Retention,
     options: PruneOptions,
-) -> Result<PruneReport> {
-    vault.log.require_own("prune")?;
-    let vault = vault.unsealed().await?;
-    prune_copy(&vault, rule, options).await
+) -> BoxFuture<'a, Result<PruneReport>> {
+    Box::pin(async move {
+        vault.log.require_own("prune")?;
+        let vault = vault.unsealed().await?;
+        prune_copy(&vault, rule, options).await
+    })
 }
 
 async fn prune_copy(

@@ -10,6 +10,7 @@ use std::{
     sync::Arc,
 };
 
+use futures::future::BoxFuture;
 use serde::Serialize;
 use shardkeep_protocol::{id::RecordId, time::Timestamp};
 
@@ -65,63 +66,65 @@ fn count(histories: &[History]) -> u64 {
 
 /// Brings back the versions that the last prune forgot, and keeps all that was written since.
 /// Called again, it undoes the prune before that.
-pub(crate) async fn undo_prune(vault: &VaultCopy, dry_run: bool) -> Result<Undone> {
-    vault.log.require_own("prune")?;
-    let vault = vault.unsealed().await?;
-    let clock = check_clock(&vault.holders).await?.unwrap_or_default();
-    let survey = Survey::read(&CatalogueReader::at(&vault, vault.log.view()).await?).await?;
-    let (trash, mut is_last) = (vault.holders.session().timers().trash, true);
-    for prune in past_prunes(&vault, &survey)? {
-        let time = match prune.time {
-            None => (times_received(&vault.holders, &[prune.checkpoint].into())
-                .await
-                .into_values())
-            .next(),
-            known => known,
-        };
-        // After that, a claim would race the nodes' erasing.
-        match time.filter(|time| clock.now().since(*time) >= trash) {
-            Some(time) if is_last && !prune.is_undone => {
-                return Err(Error::invalid(format!(
-                    "it is too late to undo the last prune: it ran at {time}, and the trash period ended at {}",
-                    time.plus(trash)
-                )));
-            }
-            Some(_) => break,
-            None => is_last = false,
-        }
-        if prune.is_undone {
-            continue;
-        }
-        let (mut forgotten, ends) = forgotten_since(&vault, prune.notice, &survey).await?;
-        let all = count(&forgotten);
-        if all == 0 {
-            continue;
-        }
-        let versions = forgotten.iter().flat_map(History::versions);
-        let damage = find_damage(&vault, extents(versions)).await?;
-        for history in &mut forgotten {
-            history.replaced.retain(|version| !damage.affects(version));
-        }
-        let versions = count(&forgotten);
-        if versions == 0 {
-            return Err(data_is_gone());
-        }
-        if !dry_run {
-            let note = PruneNote {
-                time: clock.now(),
-                forgot: 0,
-                undoes: Some(prune.checkpoint),
+pub(crate) fn undo_prune(vault: &VaultCopy, dry_run: bool) -> BoxFuture<'_, Result<Undone>> {
+    Box::pin(async move {
+        vault.log.require_own("prune")?;
+        let vault = vault.unsealed().await?;
+        let clock = check_clock(&vault.holders).await?.unwrap_or_default();
+        let survey = Survey::read(&CatalogueReader::at(&vault, vault.log.view()).await?).await?;
+        let (trash, mut is_last) = (vault.holders.session().timers().trash, true);
+        for prune in past_prunes(&vault, &survey)? {
+            let time = match prune.time {
+                None => (times_received(&vault.holders, &[prune.checkpoint].into())
+                    .await
+                    .into_values())
+                .next(),
+                known => known,
             };
-            bring_back(&vault, survey, forgotten, &ends, note).await?;
+            // After that, a claim would race the nodes' erasing.
+            match time.filter(|time| clock.now().since(*time) >= trash) {
+                Some(time) if is_last && !prune.is_undone => {
+                    return Err(Error::invalid(format!(
+                        "it is too late to undo the last prune: it ran at {time}, and the trash period ended at {}",
+                        time.plus(trash)
+                    )));
+                }
+                Some(_) => break,
+                None => is_last = false,
+            }
+            if prune.is_undone {
+                continue;
+            }
+            let (mut forgotten, ends) = forgotten_since(&vault, prune.notice, &survey).await?;
+            let all = count(&forgotten);
+            if all == 0 {
+                continue;
+            }
+            let versions = forgotten.iter().flat_map(History::versions);
+            let damage = find_damage(&vault, extents(versions)).await?;
+            for history in &mut forgotten {
+                history.replaced.retain(|version| !damage.affects(version));
+            }
+            let versions = count(&forgotten);
+            if versions == 0 {
+                return Err(data_is_gone());
+            }
+            if !dry_run {
+                let note = PruneNote {
+                    time: clock.now(),
+                    forgot: 0,
+                    undoes: Some(prune.checkpoint),
+                };
+                bring_back(&vault, survey, forgotten, &ends, note).await?;
+            }
+            return Ok(Undone {
+                versions,
+                lost: all - versions,
+                pruned_at: time,
+            });
         }
-        return Ok(Undone {
-            versions,
-            lost: all - versions,
-            pruned_at: time,
-        });
-    }
-    Err(nothing_to_undo())
+        Err(nothing_to_undo())
+    })
 }
 
 /// Newest first.

@@ -5,7 +5,7 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
-use futures::future::join_all;
+use futures::future::{BoxFuture, join_all};
 use shardkeep_protocol::{
     id::NodeId,
     limits::MAX_HEAD,
@@ -103,35 +103,37 @@ pub(crate) async fn log_remains(log: &Log) -> Result<Remains> {
 }
 
 /// Makes the vault readable and writable from `remains`, and checks each file's shards.
-pub(crate) async fn salvage(
-    damaged: &VaultCopy,
-    remains: &Remains,
-) -> Result<(VaultCopy, Salvaged)> {
-    damaged.log.require_own("salvage")?;
-    remains.check()?;
-    let vault = if remains.needs_copy {
-        copy_from_cache(damaged).await?
-    } else {
-        if !remains.is_readable {
-            settle(&damaged.log).await?;
-        }
-        damaged.current().await?
-    };
-    let times = vault
-        .commits(8)
-        .await?
-        .into_iter()
-        .map(|commit| commit.time);
-    let lost_pages = match Box::pin(vault.repair_catalogue(false)).await? {
-        CatalogueRepair::Without(pages) => pages,
-        CatalogueRepair::Nothing => 0,
-    };
-    let salvaged = Salvaged {
-        last_change: times.max().flatten(),
-        lost_pages,
-        unreadable: vault.unreadable_files().await?,
-    };
-    Ok((vault, salvaged))
+pub(crate) fn salvage<'a>(
+    damaged: &'a VaultCopy,
+    remains: &'a Remains,
+) -> BoxFuture<'a, Result<(VaultCopy, Salvaged)>> {
+    Box::pin(async move {
+        damaged.log.require_own("salvage")?;
+        remains.check()?;
+        let vault = if remains.needs_copy {
+            copy_from_cache(damaged).await?
+        } else {
+            if !remains.is_readable {
+                settle(&damaged.log).await?;
+            }
+            damaged.current().await?
+        };
+        let times = vault
+            .commits(8)
+            .await?
+            .into_iter()
+            .map(|commit| commit.time);
+        let lost_pages = match vault.repair_catalogue(false).await? {
+            CatalogueRepair::Without(pages) => pages,
+            CatalogueRepair::Nothing => 0,
+        };
+        let salvaged = Salvaged {
+            last_change: times.max().flatten(),
+            lost_pages,
+            unreadable: vault.unreadable_files().await?,
+        };
+        Ok((vault, salvaged))
+    })
 }
 
 /// Asks until the holders that answer have the same log, or get no further.

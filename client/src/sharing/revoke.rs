@@ -3,6 +3,7 @@
 
 use std::collections::BTreeSet;
 
+use futures::future::BoxFuture;
 use serde::Serialize;
 use shardkeep_protocol::id::{NodeId, UserId, VaultId};
 
@@ -31,27 +32,33 @@ pub struct Revocation {
 impl Sharing<'_> {
     /// Ends all of `user`'s rights. When it returns, no node serves them. With `reencrypt`, or if
     /// the vault has a standby, it also switches to a copy under fresh keys.
-    pub(crate) async fn revoke(&self, user: UserId, reencrypt: bool) -> Result<Revocation> {
-        self.vault.log.require_own("revoke users of")?;
-        if user == self.vault.descriptor().owner {
-            return Err(Error::invalid(
-                "that is your own id, and an owner cannot be revoked",
-            ));
-        }
-        let vault = self.vault.current().await?;
-        let had_access = vault.log.view().access.allows_anything(user);
-        let mut unconfirmed = refuse_in_all_copies(&vault.log, user, reencrypt).await?;
-        vault.log.withdraw_invitation(user).await;
-        let outcome = replace_keys(vault, user, reencrypt, &mut unconfirmed).await;
-        unconfirmed.outwait().await;
-        let vault = outcome.map_err(|cause| Error::Unfinished(cause.into()))?;
-        let access = &vault.log.view().access;
-        Ok(Revocation {
-            had_access,
-            fresh_keys: !access.ever_read(user),
-            unconfirmed: unconfirmed.nodes,
-            old_copies: vault.log.old_copies().iter().map(Log::id).collect(),
-            standby_pending: access.standby().1 && vault.standby_copy().is_none(),
+    pub(crate) fn revoke(
+        &self,
+        user: UserId,
+        reencrypt: bool,
+    ) -> BoxFuture<'_, Result<Revocation>> {
+        Box::pin(async move {
+            self.vault.log.require_own("revoke users of")?;
+            if user == self.vault.descriptor().owner {
+                return Err(Error::invalid(
+                    "that is your own id, and an owner cannot be revoked",
+                ));
+            }
+            let vault = self.vault.current().await?;
+            let had_access = vault.log.view().access.allows_anything(user);
+            let mut unconfirmed = refuse_in_all_copies(&vault.log, user, reencrypt).await?;
+            vault.log.withdraw_invitation(user).await;
+            let outcome = replace_keys(vault, user, reencrypt, &mut unconfirmed).await;
+            unconfirmed.outwait().await;
+            let vault = outcome.map_err(|cause| Error::Unfinished(cause.into()))?;
+            let access = &vault.log.view().access;
+            Ok(Revocation {
+                had_access,
+                fresh_keys: !access.ever_read(user),
+                unconfirmed: unconfirmed.nodes,
+                old_copies: vault.log.old_copies().iter().map(Log::id).collect(),
+                standby_pending: access.standby().1 && vault.standby_copy().is_none(),
+            })
         })
     }
 }

@@ -38,7 +38,7 @@ impl Requirement<'_> {
             Self::Repaired => check.is_readable() && !check.is_repairing,
             Self::Durable => check.is_durable,
             Self::AsSafeAs(_) if !check.is_durable || check.is_repairing => false,
-            Self::AsSafeAs(primary) => Box::pin(status::health(primary))
+            Self::AsSafeAs(primary) => status::health(primary)
                 .await
                 .is_ok_and(|status| status.losses_tolerated <= check.losses_tolerated),
         }

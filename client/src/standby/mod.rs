@@ -10,6 +10,7 @@ mod switch;
 mod sync;
 mod takeover;
 
+use futures::future::BoxFuture;
 use shardkeep_protocol::{log::Access, policy::Policy, stripe::Code};
 
 use self::{checks::discard, sync::announce_compaction};
@@ -82,14 +83,16 @@ async fn want_standby(log: &Log, wanted: bool) -> Result<()> {
 }
 
 /// Says whether the vault is to have a standby. A new one is empty until the keeper fills it.
-pub(crate) async fn set_standby(vault: &VaultCopy, wanted: bool) -> Result<()> {
-    vault.log.require_own("change the standby of")?;
-    let vault = finish_switch(vault.unsealed().await?).await?;
-    want_standby(&vault.log, wanted).await?;
-    match wanted {
-        true => standby_or_new(&vault).await.map(drop),
-        false => discard_standby(&vault).await,
-    }
+pub(crate) fn set_standby(vault: &VaultCopy, wanted: bool) -> BoxFuture<'_, Result<()>> {
+    Box::pin(async move {
+        vault.log.require_own("change the standby of")?;
+        let vault = finish_switch(vault.unsealed().await?).await?;
+        want_standby(&vault.log, wanted).await?;
+        match wanted {
+            true => standby_or_new(&vault).await.map(drop),
+            false => discard_standby(&vault).await,
+        }
+    })
 }
 
 /// Copies what the standby lacks, and has it give back what `vault` has. Returns the file

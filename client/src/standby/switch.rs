@@ -7,6 +7,7 @@
 
 use std::{collections::BTreeSet, sync::Arc};
 
+use futures::future::BoxFuture;
 use shardkeep_protocol::{
     id::{Nonce, RecordId, UserId},
     log::{Access, AccessList, Ending},
@@ -51,9 +52,11 @@ pub(super) fn users(access: &AccessList) -> BTreeSet<UserId> {
 }
 
 /// Switches to `vault`'s standby, or to a new one like itself.
-pub(crate) async fn switch(vault: &VaultCopy) -> Result<VaultCopy> {
-    let next = switch_once(vault).await?;
-    switch_until_keys_are_fresh(next).await
+pub(crate) fn switch(vault: &VaultCopy) -> BoxFuture<'_, Result<VaultCopy>> {
+    Box::pin(async move {
+        let next = switch_once(vault).await?;
+        switch_until_keys_are_fresh(next).await
+    })
 }
 
 async fn switch_once(vault: &VaultCopy) -> Result<VaultCopy> {
@@ -72,9 +75,14 @@ async fn switch_once(vault: &VaultCopy) -> Result<VaultCopy> {
 /// Copies what `standby` lacks, gives it `vault`'s users and name, and has `vault` erased.
 /// Returns the new vault, which is a further copy if `standby` has lost data. After an interruption,
 /// calling it again goes on where it stopped.
-pub(crate) async fn switch_to(vault: &VaultCopy, standby: &VaultCopy) -> Result<VaultCopy> {
-    let next = try_switch(vault, standby, None).await?;
-    switch_until_keys_are_fresh(next).await
+pub(crate) fn switch_to<'a>(
+    vault: &'a VaultCopy,
+    standby: &'a VaultCopy,
+) -> BoxFuture<'a, Result<VaultCopy>> {
+    Box::pin(async move {
+        let next = try_switch(vault, standby, None).await?;
+        switch_until_keys_are_fresh(next).await
+    })
 }
 
 /// Finishes the switch of this sealed copy with the earlier state `then`. The way out leads

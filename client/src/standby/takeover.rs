@@ -51,7 +51,7 @@ pub(crate) async fn finish_switch(copy: VaultCopy) -> Result<VaultCopy> {
             .log
             .append_access(Access::Undo { order: closing.id })
             .await?;
-        return Box::pin(switch(&primary)).await;
+        return switch(&primary).await;
     }
     report_takeover(&copy, check.is_ok()).await.map(|()| copy)
 }

@@ -2,6 +2,7 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
+use futures::future::BoxFuture;
 use serde::Serialize;
 use shardkeep_protocol::{
     fact::{FactBody, Subject},
@@ -40,62 +41,64 @@ fn sentence(text: impl ToString) -> String {
 }
 
 /// Asks the holders why the vault is as `status` has found it.
-pub(crate) async fn diagnose(vault: &VaultCopy, status: &Status) -> Diagnosis {
-    let (session, placement) = (vault.holders.session(), vault.holders.placement());
-    let is_well = status.healthy && status.writable;
-    let is_silent = |node: NodeId| {
-        let is_unreachable = |n: &NodeStatus| n.id == node && n.state == NodeState::Unreachable;
-        session.member(node).is_ok() && status.nodes.iter().any(is_unreachable)
-    };
-    let examine = async {
-        let examination = Examination::of(session, &placement, |node| !is_silent(node)).await;
-        examination.ailments().await
-    };
-    let surroundings = async {
-        if is_well {
-            return (vec![], true);
+pub(crate) fn diagnose<'a>(vault: &'a VaultCopy, status: &'a Status) -> BoxFuture<'a, Diagnosis> {
+    Box::pin(async move {
+        let (session, placement) = (vault.holders.session(), vault.holders.placement());
+        let is_well = status.healthy && status.writable;
+        let is_silent = |node: NodeId| {
+            let is_unreachable = |n: &NodeStatus| n.id == node && n.state == NodeState::Unreachable;
+            session.member(node).is_ok() && status.nodes.iter().any(is_unreachable)
+        };
+        let examine = async {
+            let examination = Examination::of(session, &placement, |node| !is_silent(node)).await;
+            examination.ailments().await
+        };
+        let surroundings = async {
+            if is_well {
+                return (vec![], true);
+            }
+            let confirm = timeout(DEADLINE, session.ask_ttp(TtpOp::Confirm { vault: None }));
+            let (strays, confirmed) = tokio::join!(session.stray_clocks(), confirm);
+            (strays, matches!(confirmed, Ok(Ok(_))))
+        };
+        let (mut ailments, (strays, has_ttp)) = tokio::join!(examine, surroundings);
+        if strays.iter().any(concerns_certificates) {
+            ailments.retain(|ailment| *ailment != Ailment::Certificates);
         }
-        let confirm = timeout(DEADLINE, session.ask_ttp(TtpOp::Confirm { vault: None }));
-        let (strays, confirmed) = tokio::join!(session.stray_clocks(), confirm);
-        (strays, matches!(confirmed, Ok(Ok(_))))
-    };
-    let (mut ailments, (strays, has_ttp)) = tokio::join!(examine, surroundings);
-    if strays.iter().any(concerns_certificates) {
-        ailments.retain(|ailment| *ailment != Ailment::Certificates);
-    }
-    let name = text::line(&vault.log.name());
-    let mut attention: Vec<_> = strays.iter().map(sentence).collect();
-    attention.extend(ailments.iter().map(|a| sentence(a.explain(&name))));
-    if vault.log.view().access.seal().is_some() {
-        attention.push(
-            "Read-only while it switches to a new copy. If this lasts, its owner should run \
+        let name = text::line(&vault.log.name());
+        let mut attention: Vec<_> = strays.iter().map(sentence).collect();
+        attention.extend(ailments.iter().map(|a| sentence(a.explain(&name))));
+        if vault.log.view().access.seal().is_some() {
+            attention.push(
+                "Read-only while it switches to a new copy. If this lasts, its owner should run \
              `shardkeep keeper --once`."
-                .into(),
-        );
-    }
-    attention.extend(refused_holders(&vault.holders, status));
-    if !status.healthy && status.nodes.iter().all(|n| n.state == NodeState::Healthy) {
-        let broken = prune::broken_by_late_writes(vault)
-            .await
-            .unwrap_or_default();
-        attention.extend(broken.first().map(|path| {
+                    .into(),
+            );
+        }
+        attention.extend(refused_holders(&vault.holders, status));
+        if !status.healthy && status.nodes.iter().all(|n| n.state == NodeState::Healthy) {
+            let broken = prune::broken_by_late_writes(vault)
+                .await
+                .unwrap_or_default();
+            attention.extend(broken.first().map(|path| {
             format!(
                 "A write that had failed, to {path}, has appeared after a prune erased its data. \
                  Put the file again or remove it, then run `shardkeep prune {name} --forget-lost`."
             )
         }));
-    }
-    if !has_ttp {
-        attention.push(
-            "No TTP leads and answers, so no holder can be replaced, renew its certificate or \
+        }
+        if !has_ttp {
+            attention.push(
+                "No TTP leads and answers, so no holder can be replaced, renew its certificate or \
              come back from a restart. The operator should start more than half of the TTPs."
-                .into(),
-        );
-    }
-    Diagnosis {
-        attention,
-        repair_blocked: ailments.iter().any(|ailment| ailment.stops_repair()),
-    }
+                    .into(),
+            );
+        }
+        Diagnosis {
+            attention,
+            repair_blocked: ailments.iter().any(|ailment| ailment.stops_repair()),
+        }
+    })
 }
 
 fn refused_holders(holders: &Holders, status: &Status) -> Vec<String> {

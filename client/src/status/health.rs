@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use futures::future::join_all;
+use futures::future::{BoxFuture, join_all};
 use serde::Serialize;
 use shardkeep_protocol::{
     custody,
@@ -84,36 +84,40 @@ pub struct SlotNumber {
     pub slot: u8,
 }
 
-pub(crate) async fn health(vault: &VaultCopy) -> Result<Status> {
-    // Status must work on a vault that cannot be read, which is when it is most needed.
-    if let Ok(Err(error @ Error::NoAccess(_))) =
-        tokio::time::timeout(DEADLINE, vault.log.read_log()).await
-    {
-        return Err(error);
-    }
-    let mut status = collect_status(vault).await;
-    // A commit goes only to the groups that it concerns. The others fetch it on being asked.
-    let is_behind = |node: &NodeStatus| node.state == NodeState::CatchingUp;
-    if vault.holders.placement().groups.len() > 1 && status.nodes.iter().any(is_behind) {
-        tokio::time::sleep(DEADLINE / 10).await;
-        status = collect_status(vault).await;
-    }
-    if status.healthy {
-        let broken = prune::broken_by_late_writes(vault).await;
-        status.healthy = broken.unwrap_or_default().is_empty();
-        return Ok(status);
-    }
-    let before = vault.holders.session().changes();
-    vault.holders.link().refresh(&[vault.id()]).await;
-    let is_stale = |node: &NodeStatus| {
-        node.reason.as_deref() == Some(&NetError::OtherPeer.to_string())
-            || node.state == NodeState::Evicted && vault.holders.session().member(node.id).is_ok()
-    };
-    let moved = vault.holders.placement().epoch > status.epoch || status.nodes.iter().any(is_stale);
-    Ok(if moved && before.has_changed().unwrap_or(false) {
-        collect_status(vault).await
-    } else {
-        status
+pub(crate) fn health(vault: &VaultCopy) -> BoxFuture<'_, Result<Status>> {
+    Box::pin(async move {
+        // Status must work on a vault that cannot be read, which is when it is most needed.
+        if let Ok(Err(error @ Error::NoAccess(_))) =
+            tokio::time::timeout(DEADLINE, vault.log.read_log()).await
+        {
+            return Err(error);
+        }
+        let mut status = collect_status(vault).await;
+        // A commit goes only to the groups that it concerns. The others fetch it on being asked.
+        let is_behind = |node: &NodeStatus| node.state == NodeState::CatchingUp;
+        if vault.holders.placement().groups.len() > 1 && status.nodes.iter().any(is_behind) {
+            tokio::time::sleep(DEADLINE / 10).await;
+            status = collect_status(vault).await;
+        }
+        if status.healthy {
+            let broken = prune::broken_by_late_writes(vault).await;
+            status.healthy = broken.unwrap_or_default().is_empty();
+            return Ok(status);
+        }
+        let before = vault.holders.session().changes();
+        vault.holders.link().refresh(&[vault.id()]).await;
+        let is_stale = |node: &NodeStatus| {
+            node.reason.as_deref() == Some(&NetError::OtherPeer.to_string())
+                || node.state == NodeState::Evicted
+                    && vault.holders.session().member(node.id).is_ok()
+        };
+        let moved =
+            vault.holders.placement().epoch > status.epoch || status.nodes.iter().any(is_stale);
+        Ok(if moved && before.has_changed().unwrap_or(false) {
+            collect_status(vault).await
+        } else {
+            status
+        })
     })
 }
 

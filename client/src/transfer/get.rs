@@ -10,6 +10,7 @@ use std::{
     sync::atomic::Ordering::Relaxed,
 };
 
+use futures::future::BoxFuture;
 use shardkeep_protocol::{
     direct,
     file::{At, FileError, show},
@@ -60,67 +61,69 @@ impl Transfers<'_> {
 
     /// Makes `local` a copy of the file or folder `path`. What a local folder holds besides stays.
     /// Entries of a folder that cannot be read or written are reported to `progress` and left out.
-    pub(crate) async fn get(
-        &self,
-        path: &VaultPath,
+    pub(crate) fn get<'a>(
+        &'a self,
+        path: &'a VaultPath,
         version: Option<VersionId>,
-        local: &Path,
-        progress: &Progress,
-    ) -> Result<()> {
-        if fs::metadata(local).is_ok_and(|there| !there.is_file() && !there.is_dir()) {
-            // A device or a pipe is written to, not replaced.
-            let mut output = fs::OpenOptions::new().write(true).open(local).at(local)?;
-            return self
-                .cat(path, version, 0..u64::MAX, &mut output, progress)
-                .await;
-        }
-        let catalogue = self.vault.catalogue().await?;
-        let entry = catalogue.entry(path, version).await?;
-        let trusted = self.vault.log.is_own() && !catalogue.view.access.had_other_writers();
-        let (folder, name) = match path.is_root() {
-            true => fs::create_dir_all(local)
-                .at(local)
-                .map(|()| (local.to_owned(), VaultPath::default()))?,
-            false => split(local)?,
-        };
-        let target = Target::open(&folder, trusted)?;
-        let mut get = Get {
-            vault: catalogue.vault(),
-            trusted,
-            stripped: None,
-            target,
-            reader: ContentReader::new(catalogue.vault().content.clone()),
-            folders: Vec::new(),
-            progress,
-        };
-        let is_folder = entry.is_folder();
-        if !path.is_root() {
-            get.queue(&entry);
-            get.write(&name, &entry).await?;
-        }
-        if is_folder {
-            get.write_below(&catalogue, path, &name).await?;
-            get.replace_waiting()?;
-        } else if let Some(error) = block_in_place(|| get.target.replace_waiting()).pop() {
-            return Err(error.into());
-        }
-        if let Some((first, others)) = &get.stripped {
-            let others = match others {
-                0 => String::new(),
-                _ => format!(" and {others} more"),
+        local: &'a Path,
+        progress: &'a Progress,
+    ) -> BoxFuture<'a, Result<()>> {
+        Box::pin(async move {
+            if fs::metadata(local).is_ok_and(|there| !there.is_file() && !there.is_dir()) {
+                // A device or a pipe is written to, not replaced.
+                let mut output = fs::OpenOptions::new().write(true).open(local).at(local)?;
+                return self
+                    .cat(path, version, 0..u64::MAX, &mut output, progress)
+                    .await;
+            }
+            let catalogue = self.vault.catalogue().await?;
+            let entry = catalogue.entry(path, version).await?;
+            let trusted = self.vault.log.is_own() && !catalogue.view.access.had_other_writers();
+            let (folder, name) = match path.is_root() {
+                true => fs::create_dir_all(local)
+                    .at(local)
+                    .map(|()| (local.to_owned(), VaultPath::default()))?,
+                false => split(local)?,
             };
-            progress.report(Notice::Warning(format!(
+            let target = Target::open(&folder, trusted)?;
+            let mut get = Get {
+                vault: catalogue.vault(),
+                trusted,
+                stripped: None,
+                target,
+                reader: ContentReader::new(catalogue.vault().content.clone()),
+                folders: Vec::new(),
+                progress,
+            };
+            let is_folder = entry.is_folder();
+            if !path.is_root() {
+                get.queue(&entry);
+                get.write(&name, &entry).await?;
+            }
+            if is_folder {
+                get.write_below(&catalogue, path, &name).await?;
+                get.replace_waiting()?;
+            } else if let Some(error) = block_in_place(|| get.target.replace_waiting()).pop() {
+                return Err(error.into());
+            }
+            if let Some((first, others)) = &get.stripped {
+                let others = match others {
+                    0 => String::new(),
+                    _ => format!(" and {others} more"),
+                };
+                progress.report(Notice::Warning(format!(
                 "{}{others}: set-id bits were left off, as the owner or group here may not be the one that they were set for",
                 show(first)
             )));
-        }
-        // Innermost first: filling a folder changes its time, and its mode may shut the way in.
-        for (place, attributes) in std::mem::take(&mut get.folders).into_iter().rev() {
-            if let Err(error) = get.target.finish_folder(&place, attributes) {
-                progress.report(Notice::Failure(error.to_string()));
             }
-        }
-        Ok(())
+            // Innermost first: filling a folder changes its time, and its mode may shut the way in.
+            for (place, attributes) in std::mem::take(&mut get.folders).into_iter().rev() {
+                if let Err(error) = get.target.finish_folder(&place, attributes) {
+                    progress.report(Notice::Failure(error.to_string()));
+                }
+            }
+            Ok(())
+        })
     }
 }
 

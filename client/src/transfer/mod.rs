@@ -74,7 +74,7 @@ impl Transfers<'_> {
         is_doubtful: bool,
         progress: &Progress,
     ) -> Result<CatalogueRepair> {
-        let repaired = Box::pin(self.vault.repair_catalogue(is_doubtful)).await?;
+        let repaired = self.vault.repair_catalogue(is_doubtful).await?;
         match repaired {
             CatalogueRepair::Nothing => {}
             CatalogueRepair::Without(0) => progress.report(Notice::Warning(

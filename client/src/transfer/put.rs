@@ -12,6 +12,7 @@ use std::{
     path::Path,
 };
 
+use futures::future::BoxFuture;
 use rustix::fs::OFlags;
 use shardkeep_protocol::file::{At, FileError, show};
 
@@ -59,59 +60,61 @@ fn found_loss<T>(outcome: &Result<T>) -> bool {
 impl Transfers<'_> {
     /// Makes `target` a copy of the file or folder `source`. A dry run returns its steps, and a
     /// real one none.
-    pub(crate) async fn put(
-        &self,
-        source: &Path,
-        target: &VaultPath,
-        options: &PutOptions,
-        progress: &Progress,
-    ) -> Result<Vec<Step>> {
-        let kind = Walker::new(source, &options.excludes)?.kind();
-        if kind.is_some_and(|kind| kind.is_fifo()) {
-            if options.dry_run {
-                return Err(FileError::invalid(source, "a dry run cannot read a pipe").into());
+    pub(crate) fn put<'a>(
+        &'a self,
+        source: &'a Path,
+        target: &'a VaultPath,
+        options: &'a PutOptions,
+        progress: &'a Progress,
+    ) -> BoxFuture<'a, Result<Vec<Step>>> {
+        Box::pin(async move {
+            let kind = Walker::new(source, &options.excludes)?.kind();
+            if kind.is_some_and(|kind| kind.is_fifo()) {
+                if options.dry_run {
+                    return Err(FileError::invalid(source, "a dry run cannot read a pipe").into());
+                }
+                // As from a shell's `<(command)`.
+                let mut pipe = fs::File::open(source).at(source)?;
+                return self
+                    .put_stream(&mut pipe, target, progress)
+                    .await
+                    .map(|()| vec![]);
             }
-            // As from a shell's `<(command)`.
-            let mut pipe = fs::File::open(source).at(source)?;
-            return self
-                .put_stream(&mut pipe, target, progress)
-                .await
-                .map(|()| vec![]);
-        }
-        if kind.is_some_and(|kind| !kind.is_file() && !kind.is_dir() && !kind.is_symlink()) {
-            return Err(FileError::invalid(
-                source,
-                "it is a socket or a device; to store what it yields, pipe it to `put -`",
-            )
-            .into());
-        }
-        let is_folder = kind.is_some_and(|kind| kind.is_dir());
-        let name = source.file_name().unwrap_or_default().as_bytes();
-        if !is_folder && options.excludes.matches(name, false) {
-            return Ok(vec![]);
-        }
-        let attempt = || async {
-            let (catalogue, change) = self.vault.begin().await?;
-            let mut put = Put::new(&catalogue, change, target, options, progress);
-            put.forecast = Some(Forecast::new(source, self.vault));
-            put.prepare(is_folder).await?;
-            let pages = Check::of_pages(&catalogue, target, is_folder);
-            put.walk(Walker::new(source, &options.excludes)?).await?;
-            let plan = put.finish().await?;
-            Ok::<_, Error>((pages.outcome().await?, plan))
-        };
-        let start = progress.totals();
-        let outcome = Box::pin(attempt()).await;
-        let is_doubtful = matches!(outcome, Ok((true, _)));
-        if !options.dry_run && (is_doubtful || found_loss(&outcome)) {
-            let repaired = self.repair_and_report(is_doubtful, progress).await?;
-            let is_complete = is_doubtful && repaired == CatalogueRepair::Without(0);
-            if repaired != CatalogueRepair::Nothing && !is_complete {
-                progress.rewind(start);
-                return Ok(Box::pin(attempt()).await?.1);
+            if kind.is_some_and(|kind| !kind.is_file() && !kind.is_dir() && !kind.is_symlink()) {
+                return Err(FileError::invalid(
+                    source,
+                    "it is a socket or a device; to store what it yields, pipe it to `put -`",
+                )
+                .into());
             }
-        }
-        Ok(outcome?.1)
+            let is_folder = kind.is_some_and(|kind| kind.is_dir());
+            let name = source.file_name().unwrap_or_default().as_bytes();
+            if !is_folder && options.excludes.matches(name, false) {
+                return Ok(vec![]);
+            }
+            let attempt = || async {
+                let (catalogue, change) = self.vault.begin().await?;
+                let mut put = Put::new(&catalogue, change, target, options, progress);
+                put.forecast = Some(Forecast::new(source, self.vault));
+                put.prepare(is_folder).await?;
+                let pages = Check::of_pages(&catalogue, target, is_folder);
+                put.walk(Walker::new(source, &options.excludes)?).await?;
+                let plan = put.finish().await?;
+                Ok::<_, Error>((pages.outcome().await?, plan))
+            };
+            let start = progress.totals();
+            let outcome = Box::pin(attempt()).await;
+            let is_doubtful = matches!(outcome, Ok((true, _)));
+            if !options.dry_run && (is_doubtful || found_loss(&outcome)) {
+                let repaired = self.repair_and_report(is_doubtful, progress).await?;
+                let is_complete = is_doubtful && repaired == CatalogueRepair::Without(0);
+                if repaired != CatalogueRepair::Nothing && !is_complete {
+                    progress.rewind(start);
+                    return Ok(Box::pin(attempt()).await?.1);
+                }
+            }
+            Ok(outcome?.1)
+        })
     }
 
     /// Stores all that `source` yields as the file `target`.

@@ -2,6 +2,7 @@
 
 use std::{collections::HashMap, time::Duration};
 
+use futures::future::BoxFuture;
 use shardkeep_protocol::{id::VersionId, time::Timestamp};
 
 use super::{Transfers, reuse::Borrowed};
@@ -161,57 +162,65 @@ impl<'a> Undo<'a> {
 impl Transfers<'_> {
     /// Makes `version` of a file the current one, which also ends a conflict. It fails if that
     /// version cannot be read.
-    pub(crate) async fn restore_version(&self, path: &VaultPath, version: VersionId) -> Result<()> {
-        let (catalogue, mut change) = self.vault.begin().await?;
-        let entry = catalogue.entry(path, Some(version)).await?;
-        let found = catalogue.find(path).await?;
-        if found.is_some_and(|item| item.entry().is_folder()) {
-            return Err(Error::invalid(format!(
-                "{path} is a folder now; move or remove it first"
-            )));
-        }
-        let mut borrowed = Borrowed::new(catalogue.vault());
-        borrowed.add(path, &entry).await?;
-        borrowed.check("nothing was changed").await?;
-        change.restore_parents(&catalogue, path).await?;
-        change.set(path.clone(), catalogue.current(path).await?.as_ref(), entry);
-        change.commit().await
+    pub(crate) fn restore_version<'a>(
+        &'a self,
+        path: &'a VaultPath,
+        version: VersionId,
+    ) -> BoxFuture<'a, Result<()>> {
+        Box::pin(async move {
+            let (catalogue, mut change) = self.vault.begin().await?;
+            let entry = catalogue.entry(path, Some(version)).await?;
+            let found = catalogue.find(path).await?;
+            if found.is_some_and(|item| item.entry().is_folder()) {
+                return Err(Error::invalid(format!(
+                    "{path} is a folder now; move or remove it first"
+                )));
+            }
+            let mut borrowed = Borrowed::new(catalogue.vault());
+            borrowed.add(path, &entry).await?;
+            borrowed.check("nothing was changed").await?;
+            change.restore_parents(&catalogue, path).await?;
+            change.set(path.clone(), catalogue.current(path).await?.as_ref(), entry);
+            change.commit().await
+        })
     }
 
     /// Undoes the last removal of a file, or the latest one at or below a folder, and returns the
     /// number of entries that came back. If one of them cannot be read, that is an error, after all
     /// have come back.
-    pub(crate) async fn undo_removal(&self, path: &VaultPath) -> Result<u64> {
-        let (catalogue, mut change) = self.vault.begin().await?;
-        let seen = catalogue.current(path).await?;
-        if seen.is_none() && !path.is_root() {
-            return Err(Error::NotFound(path.clone()));
-        }
-        let own = catalogue.removed(path).await?.and(seen.as_ref());
-        let removal = match own.and_then(|item| item.entry().removal()) {
-            Some(removal) => Some(removal),
-            None => Undo::new(&catalogue, path).latest().await?,
-        };
-        let Some(removal) = removal else {
-            return Err(nothing_to_undo(path, seen.as_ref()));
-        };
-        let mut undo = Undo::new(&catalogue, path);
-        let mut borrowed = Borrowed::new(catalogue.vault());
-        change.restore_parents(&catalogue, path).await?;
-        if let Some(top) = seen {
-            (undo.restore(top, removal, &mut change, &mut borrowed)).await?;
-        }
-        let mut below = catalogue.walk(path, true);
-        while let Some(items) = below.next_raw().await? {
-            for item in items {
-                (undo.restore(item, removal, &mut change, &mut borrowed)).await?;
+    pub(crate) fn undo_removal<'a>(&'a self, path: &'a VaultPath) -> BoxFuture<'a, Result<u64>> {
+        Box::pin(async move {
+            let (catalogue, mut change) = self.vault.begin().await?;
+            let seen = catalogue.current(path).await?;
+            if seen.is_none() && !path.is_root() {
+                return Err(Error::NotFound(path.clone()));
             }
-            change.commit_if_large().await?;
-        }
-        undo.restore_modes(&mut change).await?;
-        change.commit().await?;
-        let outcome = "all that was removed is back, and `shardkeep get` names each such file";
-        borrowed.check(outcome).await.map(|()| undo.restored)
+            let own = catalogue.removed(path).await?.and(seen.as_ref());
+            let removal = match own.and_then(|item| item.entry().removal()) {
+                Some(removal) => Some(removal),
+                None => Undo::new(&catalogue, path).latest().await?,
+            };
+            let Some(removal) = removal else {
+                return Err(nothing_to_undo(path, seen.as_ref()));
+            };
+            let mut undo = Undo::new(&catalogue, path);
+            let mut borrowed = Borrowed::new(catalogue.vault());
+            change.restore_parents(&catalogue, path).await?;
+            if let Some(top) = seen {
+                (undo.restore(top, removal, &mut change, &mut borrowed)).await?;
+            }
+            let mut below = catalogue.walk(path, true);
+            while let Some(items) = below.next_raw().await? {
+                for item in items {
+                    (undo.restore(item, removal, &mut change, &mut borrowed)).await?;
+                }
+                change.commit_if_large().await?;
+            }
+            undo.restore_modes(&mut change).await?;
+            change.commit().await?;
+            let outcome = "all that was removed is back, and `shardkeep get` names each such file";
+            borrowed.check(outcome).await.map(|()| undo.restored)
+        })
     }
 }
 
