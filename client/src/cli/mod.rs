@@ -1,27 +1,18 @@
 //! The commands, their arguments, and all that they print: a user's in `user/`, an operator's in
 //! `operator/`, and what both use in `output/`.
 
-mod appliance;
-mod approve;
-mod enrolment;
-mod estate;
-mod evidence;
-mod inspect;
-mod members;
-mod network;
 mod operator;
 pub mod output;
-mod pcrs;
-mod profiles;
-mod status;
-mod ttp;
 mod user;
 
 use anyhow::Result;
 use clap::{Parser, Subcommand};
 use shardkeep_program::{dumps, log, manual};
 
-use self::user::{audit, browse, edit, identity, keeper, plan, share, transfer, vault};
+use self::{
+    operator::{appliance, enrolment, evidence, nodes, status, ttp, users},
+    user::{audit, browse, edit, identity, keeper, plan, share, transfer, vault},
+};
 
 /// Stores files, encrypted and erasure-coded, on a swarm of attested nodes.
 #[derive(Parser)]
@@ -68,11 +59,11 @@ enum Command {
     /// Operator: show the whole swarm at a glance
     Status(status::Command),
     #[command(flatten)]
-    Operator(operator::Command),
+    Users(users::Command),
     #[command(flatten)]
     Enrolment(enrolment::Command),
     #[command(flatten)]
-    Estate(estate::Command),
+    Nodes(nodes::Command),
     /// Operator: list, add and remove TTPs
     #[command(subcommand)]
     Ttp(ttp::Command),
@@ -101,7 +92,7 @@ pub fn run(Cli { json, command }: Cli) -> Result<()> {
             Command::Ttp(command) => ttp::run(command, json).await,
             Command::Appliance(command) => appliance::run(command, json).await,
             Command::Plan(command) => plan::run(command, json).await,
-            Command::Estate(command) => estate::run(command, json).await,
+            Command::Nodes(command) => nodes::run(command, json).await,
             Command::Transfer(command) => transfer::run(command, json).await,
             Command::Browse(command) => browse::run(command, json).await,
             Command::Edit(command) => edit::run(command, json).await,
@@ -110,7 +101,7 @@ pub fn run(Cli { json, command }: Cli) -> Result<()> {
             Command::Share(command) => share::run(command, json).await,
             Command::Keeper(command) => keeper::run(command, json).await,
             Command::Audit(command) => audit::run(command, json).await,
-            Command::Operator(command) => operator::run(command, json).await,
+            Command::Users(command) => users::run(command, json).await,
         }
     });
     // Requests to slow nodes may still be open, and nothing depends on them.

@@ -12,7 +12,7 @@ use shardkeep_protocol::attest::{
 };
 use shardkeep_protocol::{file, text, time::Timestamp};
 
-use super::output;
+use crate::cli::output;
 
 /// The longest allow-list, with long names and in UTF-16.
 const MAX_LIST_FILE: usize = 32 << 20;

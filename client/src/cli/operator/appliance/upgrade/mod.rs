@@ -27,7 +27,7 @@ use super::{
     read_image,
 };
 use crate::cli::{
-    operator::{Office, pick},
+    operator::{OperatorFolder, pick},
     output,
 };
 
@@ -57,7 +57,7 @@ pub struct Command {
     #[arg(long)]
     allow_degraded: bool,
     #[command(flatten)]
-    office: Office,
+    operator_folder: OperatorFolder,
 }
 
 #[derive(Default, Serialize)]
@@ -88,8 +88,8 @@ pub async fn run(command: Command, json: bool) -> Result<()> {
     let bytes = read_image(&command.image)?;
     let image = Image::parse(&bytes).with_context(|| show(&command.image))?;
     let rollout = Rollout {
-        keys: Keys::load(&command.office)?,
-        operator: command.office.connect().await?,
+        keys: Keys::load(&command.operator_folder)?,
+        operator: command.operator_folder.connect().await?,
         image,
         bytes: &bytes,
         command,

@@ -13,7 +13,7 @@ use shardkeep_protocol::{
     wire::{Inspection, ProfileReport},
 };
 
-use crate::cli::evidence::read_pcrs;
+use crate::cli::operator::evidence::read_pcrs;
 
 /// What a slow TPM adds to the pause between a refused node's attempts.
 const NEXT_ATTEMPT: Duration = Duration::from_secs(20);

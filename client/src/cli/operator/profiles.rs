@@ -11,7 +11,8 @@ use shardkeep_protocol::{
     wire::ProfileReport,
 };
 
-use super::{output, pcrs};
+use super::pcrs;
+use crate::cli::output;
 
 pub fn binds(profile: &ProfileReport) -> Binds {
     Binds::of(&profile.pcrs, profile.files.is_some())

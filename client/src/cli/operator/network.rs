@@ -14,7 +14,7 @@ use shardkeep_protocol::{
     network::{NetworkFile, Timers},
 };
 
-use super::output;
+use crate::cli::output;
 
 #[derive(Args)]
 pub struct Keys {

@@ -14,7 +14,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 use clap::{ArgGroup, Args};
 
-use super::operator::Office;
+use super::OperatorFolder;
 
 #[derive(Args)]
 #[command(
@@ -80,7 +80,7 @@ pub struct Command {
     #[arg(long, conflicts_with = "files")]
     no_ima: bool,
     #[command(flatten)]
-    office: Office,
+    operator_folder: OperatorFolder,
 }
 
 pub async fn run(command: Command, json: bool) -> Result<()> {

@@ -15,7 +15,10 @@ use shardkeep_protocol::{
 };
 
 use super::source;
-use crate::cli::{operator::pick, output, pcrs, profiles};
+use crate::cli::{
+    operator::{pcrs, pick, profiles},
+    output,
+};
 
 pub struct Model {
     /// What to call it in a message.

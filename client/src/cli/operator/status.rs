@@ -15,10 +15,8 @@ use shardkeep_protocol::{
 };
 use tokio::time::{Instant, sleep};
 
-use super::{
-    operator::Office,
-    output::{self, counted},
-};
+use super::OperatorFolder;
+use crate::cli::output::{self, counted};
 
 /// The nodes in one state that are named. `members` lists them all.
 const NAMED: usize = 5;
@@ -38,7 +36,7 @@ pub struct Command {
     #[arg(long, requires = "wait", default_value = "5m", value_parser = humantime::parse_duration)]
     timeout: Duration,
     #[command(flatten)]
-    office: Office,
+    operator_folder: OperatorFolder,
 }
 
 #[derive(Serialize)]
@@ -54,7 +52,7 @@ pub async fn run(command: Command, json: bool) -> Result<()> {
         let looked = async {
             anyhow::Ok(
                 command
-                    .office
+                    .operator_folder
                     .connect()
                     .await?
                     .overview_with_causes()

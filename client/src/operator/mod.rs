@@ -1,4 +1,5 @@
-//! Orders to the TTP, signed with an operator's key. They work from any machine.
+//! The operator's side: orders to the TTP, signed with an operator's key, which work from any machine.
+//! [`overview`] shows the whole swarm, and [`ttps`] changes who the TTPs are.
 
 mod causes;
 pub mod overview;
@@ -38,7 +39,8 @@ use crate::{Error, Result, connection::Link};
 const AT_ONCE: usize = 128;
 const STATUS_DEADLINE: Duration = Duration::from_secs(20);
 
-pub struct Operator(pub(crate) Link);
+/// An operator's connection to one network.
+pub struct Operator(Link);
 
 impl Operator {
     /// `folder` holds the network file and the operator's key.

@@ -6,11 +6,8 @@ use serde_json::json;
 use shardkeep::Operator;
 use shardkeep_protocol::id::NodeId;
 
-use super::{
-    approve, inspect,
-    operator::{Office, pick},
-    output, profiles,
-};
+use super::{OperatorFolder, approve, inspect, pick, profiles};
+use crate::cli::output;
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -20,7 +17,7 @@ pub enum Command {
         /// The node's id, or the start of it
         node: String,
         #[command(flatten)]
-        office: Office,
+        operator_folder: OperatorFolder,
     },
     /// Operator: approve an appliance image, or what a refused node booted
     Approve(approve::Command),
@@ -33,7 +30,7 @@ pub enum Command {
 pub enum ProfileCommand {
     /// List the profiles, with what each binds and the number of nodes that use it
     #[command(after_help = "Example:\n  shardkeep profile list --operator mynet")]
-    List(Office),
+    List(OperatorFolder),
     /// Stop admitting nodes by a profile
     #[command(after_help = "Example:\n  shardkeep profile withdraw debian-12 --operator mynet")]
     Withdraw {
@@ -42,27 +39,30 @@ pub enum ProfileCommand {
         #[arg(long)]
         force: bool,
         #[command(flatten)]
-        office: Office,
+        operator_folder: OperatorFolder,
     },
 }
 
 pub async fn run(command: Command, json: bool) -> Result<()> {
     match command {
-        Command::Inspect { node, office } => {
-            let operator = office.connect().await?;
+        Command::Inspect {
+            node,
+            operator_folder,
+        } => {
+            let operator = operator_folder.connect().await?;
             let node = pick(operator.members().await?, &node)?.id;
             inspect::show(node, &operator.inspect(node).await?, json)
         }
         Command::Approve(command) => approve::run(command, json).await,
-        Command::Profile(ProfileCommand::List(office)) => {
-            profiles::list(&office.connect().await?.profiles().await?, json)
+        Command::Profile(ProfileCommand::List(operator_folder)) => {
+            profiles::list(&operator_folder.connect().await?.profiles().await?, json)
         }
         Command::Profile(ProfileCommand::Withdraw {
             name,
             force,
-            office,
+            operator_folder,
         }) => {
-            let operator = office.connect().await?;
+            let operator = operator_folder.connect().await?;
             operator.withdraw(name.clone(), force).await?;
             output::either(json, &json!({ "withdrawn": [name] }), "withdrawn")
         }

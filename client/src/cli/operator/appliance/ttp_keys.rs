@@ -26,7 +26,7 @@ use super::{
     machine::{Keys, Machine, NoAppliance, POLL, STARTING},
     read_image,
 };
-use crate::cli::{operator::Office, output};
+use crate::cli::{operator::OperatorFolder, output};
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -82,7 +82,7 @@ pub struct Pinned {
     #[arg(long, value_name = "FILE")]
     pinned: Option<PathBuf>,
     #[command(flatten)]
-    office: Office,
+    operator_folder: OperatorFolder,
 }
 
 #[derive(Args)]
@@ -96,7 +96,7 @@ pub struct Trusted {
 
 impl Pinned {
     fn path(&self) -> PathBuf {
-        (self.pinned.clone()).unwrap_or_else(|| self.office.operator.join("pinned"))
+        (self.pinned.clone()).unwrap_or_else(|| self.operator_folder.operator.join("pinned"))
     }
 
     fn load(&self) -> Result<Trust> {
@@ -144,7 +144,7 @@ pub async fn run(command: Command, json: bool) -> Result<()> {
 }
 
 async fn make_ttp(folder: &Path, boot: &Boot, trusted: &Trusted, json: bool) -> Result<()> {
-    let keys = Keys::load(&trusted.pinned.office)?;
+    let keys = Keys::load(&trusted.pinned.operator_folder)?;
     let secrets = read_ttp_secrets(folder)?;
     let checked = TtpKeys::check(&secrets, keys.network.root).with_context(|| show(folder))?;
     let (ttp, bundle) = (
@@ -197,7 +197,7 @@ async fn check_unused(keys: &Keys, caller: &Caller, ttp: TtpKey, machine: &Machi
 }
 
 async fn unlock(boot: &Boot, pinned: &Pinned, json: bool) -> Result<()> {
-    let keys = Keys::load(&pinned.office)?;
+    let keys = Keys::load(&pinned.operator_folder)?;
     let caller = keys.caller()?;
     let machine = Machine::at(&caller, &boot.host).await?;
     let id = machine.id().await?;
@@ -279,7 +279,7 @@ impl Boot {
         let profile = self.claimed(&image, &evidence.pcrs)?;
         let admitted = pending.verify(&evidence, &[profile]).with_context(failed)?;
         if !self.trust_firmware {
-            self.check_firmware(&pinned.office, &admitted.profile)
+            self.check_firmware(&pinned.operator_folder, &admitted.profile)
                 .await?;
         }
         Ok((*identity, admitted.profile))
@@ -305,9 +305,9 @@ impl Boot {
         }
     }
 
-    async fn check_firmware(&self, office: &Office, boot: &Profile) -> Result<()> {
+    async fn check_firmware(&self, operator_folder: &OperatorFolder, boot: &Profile) -> Result<()> {
         const REMEDY: &str = "if you know the machine to be in a good state, add --trust-firmware";
-        let profiles = async { anyhow::Ok(office.connect().await?.profiles().await?) };
+        let profiles = async { anyhow::Ok(operator_folder.connect().await?.profiles().await?) };
         let profiles = profiles.await.map_err(|why| {
             anyhow::anyhow!("no TTP can say which firmware is approved ({why:#}); {REMEDY}")
         })?;
@@ -325,7 +325,10 @@ impl Boot {
 }
 
 async fn trust(trusted: &Trusted, force: bool, json: bool) -> Result<()> {
-    let (trust, operator) = (trusted.load()?, trusted.pinned.office.connect().await?);
+    let (trust, operator) = (
+        trusted.load()?,
+        trusted.pinned.operator_folder.connect().await?,
+    );
     if !force && trust.roots.is_empty() {
         let members = operator.members().await;
         let members =

@@ -27,7 +27,7 @@ use shardkeep_protocol::{
 use tokio::time::{Instant, sleep};
 
 use super::host::Host;
-use crate::cli::operator::Office;
+use crate::cli::operator::OperatorFolder;
 
 pub const POLL: Duration = Duration::from_millis(500);
 /// A slow chip takes over a minute to derive its endorsement key.
@@ -40,10 +40,12 @@ pub struct Keys {
 }
 
 impl Keys {
-    pub fn load(office: &Office) -> Result<Self> {
+    pub fn load(operator_folder: &OperatorFolder) -> Result<Self> {
         Ok(Self {
-            network: NetworkFile::load(&office.operator.join(NETWORK_FILE))?,
-            operator: UserKeys::new(file::read_secret(&office.operator.join(OPERATOR_KEY))?),
+            network: NetworkFile::load(&operator_folder.operator.join(NETWORK_FILE))?,
+            operator: UserKeys::new(file::read_secret(
+                &operator_folder.operator.join(OPERATOR_KEY),
+            )?),
         })
     }
 

@@ -12,7 +12,8 @@ use shardkeep_protocol::{
     wire::Inspection,
 };
 
-use super::{evidence, output, pcrs};
+use super::{evidence, pcrs};
+use crate::cli::output;
 
 pub fn show(node: NodeId, machine: &Inspection, json: bool) -> Result<()> {
     let (nearest, shown) = (machine.nearest.as_ref(), machine.refusal.measurements());

@@ -1,33 +1,13 @@
 //! The operator's commands: `user` and `members`.
 
-use std::path::PathBuf;
-
-use anyhow::{Result, bail};
+use anyhow::Result;
 use bytesize::ByteSize;
-use clap::{Args, Subcommand};
+use clap::Subcommand;
 use serde_json::json;
-use shardkeep::Operator;
-use shardkeep_protocol::{user::PublicId, wire::MemberReport};
+use shardkeep_protocol::user::PublicId;
 
-use super::{members, network, output};
-
-#[derive(Args)]
-pub struct Office {
-    /// The folder with network.toml and operator.key
-    #[arg(
-        long,
-        value_name = "DIR",
-        env = "SHARDKEEP_OPERATOR",
-        default_value = "."
-    )]
-    pub operator: PathBuf,
-}
-
-impl Office {
-    pub async fn connect(&self) -> Result<Operator> {
-        Ok(Operator::connect(&self.operator).await?)
-    }
-}
+use super::{OperatorFolder, members, network};
+use crate::cli::output;
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -39,7 +19,7 @@ pub enum Command {
     User(UserCommand),
     /// Operator: list the nodes, with what each proves or why it was refused
     #[command(after_help = "Example:\n  shardkeep members --operator mynet")]
-    Members(Office),
+    Members(OperatorFolder),
 }
 
 #[derive(Subcommand)]
@@ -53,7 +33,7 @@ pub enum UserCommand {
         #[arg(long, value_name = "SIZE")]
         quota: Option<ByteSize>,
         #[command(flatten)]
-        office: Office,
+        operator_folder: OperatorFolder,
     },
     /// Set or lift a user's quota
     #[command(after_help = "Example:\n  shardkeep user quota sk1... 500GiB --operator mynet")]
@@ -66,7 +46,7 @@ pub enum UserCommand {
         #[arg(long, conflicts_with = "limit")]
         none: bool,
         #[command(flatten)]
-        office: Office,
+        operator_folder: OperatorFolder,
     },
 }
 
@@ -76,20 +56,24 @@ pub async fn run(command: Command, json: bool) -> Result<()> {
         Command::User(UserCommand::Quota {
             user,
             limit,
-            office,
+            operator_folder,
             ..
         }) => {
             let bytes = limit.map(|limit| limit.0);
-            office.connect().await?.set_quota(user.user, bytes).await?;
+            operator_folder
+                .connect()
+                .await?
+                .set_quota(user.user, bytes)
+                .await?;
             let text = limit.map_or("no quota".into(), |limit| format!("the quota is {limit}"));
             output::either(json, &json!({ "quota": bytes }), text)
         }
         Command::User(UserCommand::Add {
             user,
             quota,
-            office,
+            operator_folder,
         }) => {
-            let operator = office.connect().await?;
+            let operator = operator_folder.connect().await?;
             operator.register(user.user).await?;
             if let Some(quota) = quota {
                 operator.set_quota(user.user, Some(quota.0)).await?;
@@ -100,30 +84,8 @@ pub async fn run(command: Command, json: bool) -> Result<()> {
                 "registered",
             )
         }
-        Command::Members(office) => members::list(&office.connect().await?, json).await,
+        Command::Members(operator_folder) => {
+            members::list(&operator_folder.connect().await?, json).await
+        }
     }
-}
-
-/// The one of `all` whose id starts with `typed`. `lister` is the command that lists them.
-pub fn by_prefix<T>(
-    all: impl IntoIterator<Item = T>,
-    id: impl Fn(&T) -> String,
-    typed: &str,
-    noun: &str,
-    lister: &str,
-) -> Result<T> {
-    let typed = typed.trim().to_lowercase();
-    let mut matching = all.into_iter().filter(|one| id(one).starts_with(&typed));
-    match (matching.next(), matching.next()) {
-        (Some(one), None) if !typed.is_empty() => Ok(one),
-        (None, _) => bail!("no {noun}'s id starts with {typed:?}; `shardkeep {lister}` lists them"),
-        _ => bail!(
-            "several {noun}s' ids start with {typed:?}; `shardkeep {lister} --json` has them in full"
-        ),
-    }
-}
-
-/// The one member whose id starts with `typed`.
-pub fn pick(members: Vec<MemberReport>, typed: &str) -> Result<MemberReport> {
-    by_prefix(members, |one| one.id.to_string(), typed, "node", "members")
 }

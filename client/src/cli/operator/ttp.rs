@@ -18,10 +18,8 @@ use shardkeep_protocol::{
     wire::Recovery,
 };
 
-use super::{
-    operator::{Office, by_prefix},
-    output,
-};
+use super::{OperatorFolder, by_prefix};
+use crate::cli::output;
 
 #[derive(Args)]
 pub struct Authority {
@@ -29,13 +27,13 @@ pub struct Authority {
     #[arg(long, value_name = "FILE")]
     root_key: Option<PathBuf>,
     #[command(flatten)]
-    office: Office,
+    operator_folder: OperatorFolder,
 }
 
 impl Authority {
     async fn connect(&self) -> Result<(Operator, Root)> {
-        let operator = self.office.connect().await?;
-        let beside = self.office.operator.join(ROOT_KEY);
+        let operator = self.operator_folder.connect().await?;
+        let beside = self.operator_folder.operator.join(ROOT_KEY);
         let path = self.root_key.as_ref().unwrap_or(&beside);
         let root = ttps::read_root(path, operator.session().caller.network);
         let root = root.context("this takes the root's recovery phrase; see --root-key")?;
@@ -47,7 +45,7 @@ impl Authority {
 pub enum Command {
     /// List the TTPs, and which of them leads
     #[command(after_help = "Example:\n  shardkeep ttp list --operator mynet")]
-    List(Office),
+    List(OperatorFolder),
     /// Make the keys of one more TTP; it gets its vote once it runs and has caught up
     #[command(
         after_help = "Example:\n  shardkeep ttp add --operator mynet --root-key /media/usb/root.key"
@@ -76,18 +74,19 @@ pub enum Command {
         #[arg(long)]
         force: bool,
         #[command(flatten)]
-        office: Office,
+        operator_folder: OperatorFolder,
     },
 }
 
 pub async fn run(command: Command, json: bool) -> Result<()> {
     match command {
-        Command::List(office) => list(&office.connect().await?, json).await,
+        Command::List(operator_folder) => list(&operator_folder.connect().await?, json).await,
         Command::Add(authority) => {
             let (operator, root) = authority.connect().await?;
             let charter = operator.charter();
             let numbers = charter.ttps.len() + charter.removed.len() + 1..;
-            let mut folders = numbers.map(|n| authority.office.operator.join(ttp_folder(n)));
+            let mut folders =
+                numbers.map(|n| authority.operator_folder.operator.join(ttp_folder(n)));
             let folder = folders.find(|folder| !folder.exists()).unwrap_or_default();
             let key = operator.add_ttp(&root, &folder).await?;
             let (short, folder) = (key.short(), show(&folder));
@@ -110,7 +109,10 @@ pub async fn run(command: Command, json: bool) -> Result<()> {
             operator.withdraw_ttp(&root, key).await?;
             output::either(json, &json!({ "withdrawn": [key] }), "withdrawn")
         }
-        Command::Resume { force, office } => resume(&office.connect().await?, force, json).await,
+        Command::Resume {
+            force,
+            operator_folder,
+        } => resume(&operator_folder.connect().await?, force, json).await,
     }
 }
 

@@ -19,7 +19,7 @@ use super::{
     models::{self, Model},
     source,
 };
-use crate::cli::{output, profiles};
+use crate::cli::{operator::profiles, output};
 
 /// Leaves room for a number in the 64 bytes of a profile's name.
 const MAX_STEM: usize = 60;
@@ -33,7 +33,7 @@ pub async fn run(command: &Command, path: &Path, json: bool) -> Result<()> {
         .as_deref()
         .map(source::listed_in)
         .transpose()?;
-    let operator = command.office.connect().await?;
+    let operator = command.operator_folder.connect().await?;
     let others = operator.profiles().await?;
     let mut models = match (&command.like, values) {
         (Some(typed), _) => {

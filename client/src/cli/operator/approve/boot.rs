@@ -15,7 +15,10 @@ use shardkeep_protocol::{
 };
 
 use super::{Command, allow_list, source};
-use crate::cli::{evidence::read_digests, operator::pick, output, pcrs, profiles};
+use crate::cli::{
+    operator::{evidence::read_digests, pcrs, pick, profiles},
+    output,
+};
 
 /// Reads one number of `--empty`.
 pub fn emptiable(typed: &str) -> Result<u8, &'static str> {
@@ -27,7 +30,7 @@ pub fn emptiable(typed: &str) -> Result<u8, &'static str> {
 pub async fn run(command: &Command, json: bool) -> Result<()> {
     let name = command.name.as_deref().context("give --name")?;
     let listed = read_digests(&command.allow_list)?;
-    let operator = command.office.connect().await?;
+    let operator = command.operator_folder.connect().await?;
     let others = operator.profiles().await?;
     let (shown, machine) = match (&command.node, &command.values) {
         (Some(typed), _) => {

@@ -13,7 +13,8 @@ use shardkeep_protocol::{
     wire::{MemberReport, MemberState},
 };
 
-use super::{output, profiles};
+use super::profiles;
+use crate::cli::output;
 
 #[derive(Serialize)]
 struct Row {

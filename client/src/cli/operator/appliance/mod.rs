@@ -21,7 +21,8 @@ use self::{
     host::Host,
     machine::{Keys, Machine},
 };
-use super::{operator::Office, output};
+use super::OperatorFolder;
+use crate::cli::output;
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -31,7 +32,7 @@ pub enum Command {
         /// Its address or name, with :PORT if that is not 7410
         host: Host,
         #[command(flatten)]
-        office: Office,
+        operator_folder: OperatorFolder,
     },
     /// Show what a machine's console shows
     #[command(after_help = "Example:\n  shardkeep appliance status 192.0.2.1 --operator mynet")]
@@ -39,7 +40,7 @@ pub enum Command {
         /// Its address or name, with :PORT if that is not 7410
         host: Host,
         #[command(flatten)]
-        office: Office,
+        operator_folder: OperatorFolder,
     },
     #[command(flatten)]
     TtpKeys(ttp_keys::Command),
@@ -49,13 +50,19 @@ pub enum Command {
 
 pub async fn run(command: Command, json: bool) -> Result<()> {
     match command {
-        Command::Id { host, office } => {
-            let keys = Keys::load(&office)?;
+        Command::Id {
+            host,
+            operator_folder,
+        } => {
+            let keys = Keys::load(&operator_folder)?;
             let id = Machine::at(&keys.caller()?, &host).await?.id().await?;
             output::either(json, &json!({ "id": id }), id)
         }
-        Command::Status { host, office } => {
-            let keys = Keys::load(&office)?;
+        Command::Status {
+            host,
+            operator_folder,
+        } => {
+            let keys = Keys::load(&operator_folder)?;
             let machine = Machine::at(&keys.caller()?, &host).await?;
             print_status(&machine.status().await?, json)
         }

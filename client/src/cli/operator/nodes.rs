@@ -11,13 +11,10 @@ use shardkeep_protocol::{
     wire::Drained,
 };
 
-use super::{
-    enrolment,
-    operator::{Office, pick},
-    output::{
-        self, counted,
-        moves::{follow, pause},
-    },
+use super::{OperatorFolder, enrolment, pick};
+use crate::cli::output::{
+    self, counted,
+    moves::{follow, pause},
 };
 
 #[derive(Subcommand)]
@@ -27,7 +24,7 @@ pub enum Command {
     Node(NodeCommand),
     /// Operator: move slots from fuller nodes to emptier ones
     #[command(after_help = "Example:\n  shardkeep rebalance --operator mynet")]
-    Rebalance(Office),
+    Rebalance(OperatorFolder),
 }
 
 #[derive(Subcommand)]
@@ -48,7 +45,7 @@ pub enum NodeCommand {
         #[arg(long, value_name = "NAME:PRICE:VALUE", group = "terms")]
         tier: Option<Tier>,
         #[command(flatten)]
-        office: Office,
+        operator_folder: OperatorFolder,
     },
     /// Copy a node's shards to others, and wait until it is safe to switch off
     #[command(after_help = "Example:\n  shardkeep node drain 3fa9c1d2 --operator mynet")]
@@ -62,7 +59,7 @@ pub enum NodeCommand {
         #[arg(long, conflicts_with = "no_wait")]
         cancel: bool,
         #[command(flatten)]
-        office: Office,
+        operator_folder: OperatorFolder,
     },
     /// Evict a node at once, and refuse it whatever it boots
     #[command(after_help = "Example:\n  shardkeep node ban 3fa9c1d2 --operator mynet")]
@@ -70,7 +67,7 @@ pub enum NodeCommand {
         /// Its id, or the start of it
         node: String,
         #[command(flatten)]
-        office: Office,
+        operator_folder: OperatorFolder,
     },
     /// Let a banned node attest again
     #[command(after_help = "Example:\n  shardkeep node unban 3fa9c1d2 --operator mynet")]
@@ -78,7 +75,7 @@ pub enum NodeCommand {
         /// Its id, or the start of it
         node: String,
         #[command(flatten)]
-        office: Office,
+        operator_folder: OperatorFolder,
     },
 }
 
@@ -88,15 +85,15 @@ pub async fn run(command: Command, json: bool) -> Result<()> {
             nodes,
             zone,
             tier,
-            office,
-        }) => set(&office.connect().await?, &nodes, zone, tier, json).await,
+            operator_folder,
+        }) => set(&operator_folder.connect().await?, &nodes, zone, tier, json).await,
         Command::Node(NodeCommand::Drain {
             node,
             no_wait,
             cancel,
-            office,
+            operator_folder,
         }) => {
-            let operator = office.connect().await?;
+            let operator = operator_folder.connect().await?;
             let node = pick(operator.members().await?, &node)?.id;
             operator.drain(node, !cancel).await?;
             if cancel {
@@ -105,14 +102,16 @@ pub async fn run(command: Command, json: bool) -> Result<()> {
             }
             watch_drain(&operator, node, !no_wait, json).await
         }
-        Command::Node(NodeCommand::Ban { node, office }) => {
-            enrolment::ban(&office.connect().await?, &node, true, json).await
-        }
-        Command::Node(NodeCommand::Unban { node, office }) => {
-            enrolment::ban(&office.connect().await?, &node, false, json).await
-        }
-        Command::Rebalance(office) => {
-            let operator = office.connect().await?;
+        Command::Node(NodeCommand::Ban {
+            node,
+            operator_folder,
+        }) => enrolment::ban(&operator_folder.connect().await?, &node, true, json).await,
+        Command::Node(NodeCommand::Unban {
+            node,
+            operator_folder,
+        }) => enrolment::ban(&operator_folder.connect().await?, &node, false, json).await,
+        Command::Rebalance(operator_folder) => {
+            let operator = operator_folder.connect().await?;
             let moved = follow(async || operator.rebalance().await).await?;
             let text = format!("balanced; moved {}", counted(moved, "slot"));
             output::either(json, &json!({ "moved": moved }), text)
