@@ -14,12 +14,16 @@ pub mod status;
 pub mod ttp;
 pub mod users;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
 use clap::Args;
 use shardkeep::Operator;
-use shardkeep_protocol::wire::MemberReport;
+use shardkeep_protocol::{
+    attest::image::MAX_IMAGE,
+    file::{self, At},
+    wire::MemberReport,
+};
 
 #[derive(Args)]
 pub struct OperatorFolder {
@@ -61,4 +65,9 @@ pub fn by_prefix<T>(
 /// The one member whose id starts with `typed`.
 pub fn pick(members: Vec<MemberReport>, typed: &str) -> Result<MemberReport> {
     by_prefix(members, |one| one.id.to_string(), typed, "node", "members")
+}
+
+/// Reads an appliance image, or enough of a larger file to tell that it is none.
+fn read_image(path: &Path) -> Result<Vec<u8>> {
+    Ok(file::read_past(path, MAX_IMAGE).at(path)?)
 }

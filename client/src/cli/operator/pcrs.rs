@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use serde::Serialize;
-use shardkeep_protocol::attest::{Measurements, PcrValue};
+use shardkeep_protocol::attest::{Measurements, PcrValue, image::EMPTY_PCRS};
 
 /// What it means when an image's PCR 11 comes with another PCR 4.
 pub const NOT_STARTED_DIRECTLY: &str = "PCR 4 shows that its firmware did not start just that file. \
@@ -76,4 +76,13 @@ pub fn numbers(pcrs: &BTreeMap<u8, PcrValue>) -> String {
 pub fn described(pcrs: &[u8]) -> String {
     let one = |&pcr: &u8| format!("PCR {pcr} ({})", purpose(pcr));
     Vec::from_iter(pcrs.iter().map(one)).join(", ")
+}
+
+/// A log's replay leaves out the PCRs that have no events. This adds those of an image's profile.
+pub fn with_empty_pcrs(mut replayed: Measurements) -> Measurements {
+    for pcr in EMPTY_PCRS {
+        let empty = PcrValue::empty(replayed.bank);
+        replayed.pcrs.entry(pcr).or_insert(empty);
+    }
+    replayed
 }

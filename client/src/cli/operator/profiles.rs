@@ -18,6 +18,10 @@ pub fn binds(profile: &ProfileReport) -> Binds {
     Binds::of(&profile.pcrs, profile.files.is_some())
 }
 
+pub fn binds_daemon(profile: &ProfileReport) -> bool {
+    binds(profile) == Binds::Daemon
+}
+
 pub fn binds_nothing(name: &str) -> String {
     format!(
         "the profile {name:?} fixes nothing that identifies software: without PCR 4 it admits any \

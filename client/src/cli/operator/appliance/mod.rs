@@ -5,23 +5,16 @@ mod machine;
 mod ttp_keys;
 mod upgrade;
 
-use std::path::Path;
-
 use anyhow::Result;
 use clap::Subcommand;
 use serde_json::json;
-use shardkeep_protocol::{
-    attest::image::MAX_IMAGE,
-    file::{self, At},
-    text,
-    wire::added::appliance::ApplianceStatus,
-};
+use shardkeep_protocol::{text, wire::added::appliance::ApplianceStatus};
 
 use self::{
     host::Host,
     machine::{Keys, Machine},
 };
-use super::OperatorFolder;
+use super::{OperatorFolder, read_image};
 use crate::cli::output;
 
 #[derive(Subcommand)]
@@ -97,8 +90,4 @@ fn print_status(status: &ApplianceStatus, json: bool) -> Result<()> {
         }
     }
     Ok(())
-}
-
-fn read_image(path: &Path) -> Result<Vec<u8>> {
-    Ok(file::read_past(path, MAX_IMAGE).at(path)?)
 }

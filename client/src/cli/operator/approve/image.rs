@@ -7,10 +7,9 @@ use serde_json::json;
 use shardkeep_protocol::{
     attest::{
         Binds, Profile,
-        image::{BootPath, Image, MAX_IMAGE},
+        image::{BootPath, Image},
     },
-    file::{self, At},
-    text,
+    file, text,
     wire::ProfileReport,
 };
 
@@ -19,13 +18,16 @@ use super::{
     models::{self, Model},
     source,
 };
-use crate::cli::{operator::profiles, output};
+use crate::cli::{
+    operator::{pcrs, profiles, read_image},
+    output,
+};
 
 /// Leaves room for a number in the 64 bytes of a profile's name.
 const MAX_STEM: usize = 60;
 
 pub async fn run(command: &Command, path: &Path, json: bool) -> Result<()> {
-    let bytes = file::read_past(path, MAX_IMAGE).at(path)?;
+    let bytes = read_image(path)?;
     let image = Image::parse(&bytes)
         .with_context(|| format!("{} is not an appliance image", file::show(path)))?;
     let values = command
@@ -40,7 +42,7 @@ pub async fn run(command: &Command, path: &Path, json: bool) -> Result<()> {
             let expect = command.expect.as_deref();
             vec![models::like(&operator, &image, typed, expect, &others).await?]
         }
-        (None, Some(values)) => vec![Model::of_boot(&image, &source::with_empty_pcrs(values))?],
+        (None, Some(values)) => vec![Model::of_boot(&image, &pcrs::with_empty_pcrs(values))?],
         (None, None) => models::approved(&others),
     };
     models::learn_paths(&operator, &image, &mut models, &others).await?;

@@ -8,7 +8,7 @@ use std::{
 use anyhow::{Context, Result, ensure};
 use shardkeep::Operator;
 use shardkeep_protocol::{
-    attest::{Bank, IMA_PCR, Measurements, PcrValue, image::EMPTY_PCRS},
+    attest::{Bank, IMA_PCR, Measurements},
     id::NodeId,
     wire::{Inspection, ProfileReport},
 };
@@ -56,13 +56,4 @@ pub fn listed_in(path: &Path) -> Result<Measurements> {
     let mut banks = read_pcrs(path)?.into_iter();
     let values = banks.find(|values| values.bank != Bank::Sha1);
     values.context("the file has no SHA-2 values")
-}
-
-/// A log's replay leaves out the PCRs that have no events. This adds those of an image's profile.
-pub fn with_empty_pcrs(mut replayed: Measurements) -> Measurements {
-    for pcr in EMPTY_PCRS {
-        let empty = PcrValue::empty(replayed.bank);
-        replayed.pcrs.entry(pcr).or_insert(empty);
-    }
-    replayed
 }

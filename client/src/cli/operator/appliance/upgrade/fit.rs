@@ -3,14 +3,15 @@
 use anyhow::{Result, ensure};
 use shardkeep_protocol::{
     attest::{
-        Binds, Measurements, PcrValue,
-        image::{BOOT_PCR, EMPTY_PCRS, MODEL_PCRS},
+        Measurements,
+        image::{BOOT_PCR, MODEL_PCRS},
     },
     file::show,
     wire::{ProfileReport, added::appliance::ApplianceStatus},
 };
 
 use super::{Rollout, Target};
+use crate::cli::operator::{pcrs::with_empty_pcrs, profiles::binds_daemon};
 
 impl Rollout<'_> {
     /// Those that approve the image.
@@ -26,7 +27,10 @@ impl Rollout<'_> {
     }
 
     pub(super) fn runs_image(&self, status: &ApplianceStatus) -> bool {
-        let path = |shown| self.image.path_of(&with_empty_pcrs(shown));
+        let path = |shown| {
+            self.image
+                .path_of(&with_empty_pcrs(Measurements::clone(shown)))
+        };
         status.boot.iter().any(|shown| path(shown).is_some())
     }
 
@@ -63,17 +67,4 @@ impl Rollout<'_> {
         );
         Ok(fitting)
     }
-}
-
-pub(super) fn binds_daemon(profile: &ProfileReport) -> bool {
-    Binds::of(&profile.pcrs, false) == Binds::Daemon
-}
-
-/// A log says nothing of the PCRs that are still empty.
-fn with_empty_pcrs(replayed: &Measurements) -> Measurements {
-    let mut all = replayed.clone();
-    for pcr in EMPTY_PCRS {
-        (all.pcrs.entry(pcr)).or_insert_with(|| PcrValue::empty(replayed.bank));
-    }
-    all
 }

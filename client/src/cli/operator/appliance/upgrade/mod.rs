@@ -27,7 +27,7 @@ use super::{
     read_image,
 };
 use crate::cli::{
-    operator::{OperatorFolder, pick},
+    operator::{OperatorFolder, pick, profiles::binds_daemon},
     output,
 };
 
@@ -243,7 +243,7 @@ impl Rollout<'_> {
         if status.ttp.is_none_or(|ttp| !ttp.is_running) {
             return Ok(());
         }
-        fitting.retain(|profile| fit::binds_daemon(profile));
+        fitting.retain(|profile| binds_daemon(profile));
         let unlocker = self.keys.unlocker(target.id);
         let approve = |report: &ProfileReport| {
             let profile = Profile::new(&report.name, report.bank, report.pcrs.clone())?;
