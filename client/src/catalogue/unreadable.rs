@@ -2,12 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use futures::future::join_all;
-use shardkeep_protocol::{
-    limits::PAGE,
-    stripe::StripeRef,
-    wire::{VaultOp, VaultReply},
-};
+use shardkeep_protocol::{limits::PAGE, stripe::StripeRef};
 
 use super::VaultCopy;
 use crate::{Error, Result, base::VaultPath};
@@ -48,25 +43,11 @@ impl VaultCopy {
     async fn short_of_shards(&self, stripes: &[StripeRef]) -> Vec<StripeRef> {
         let (session, placement) = (self.holders.session(), self.holders.placement());
         session.ask_for_formers(&placement).await;
-        let mut nodes = placement.sources();
-        nodes.extend(session.formers(self.id()).into_iter().map(|(node, _)| node));
-        if let Some(list) = session.directory().ready_list() {
-            nodes.retain(|node| list.is_live(node));
-        }
-        let op = VaultOp::Holdings {
-            stripes: stripes.iter().map(|stripe| stripe.id).collect(),
-        };
-        let asked = nodes
-            .into_iter()
-            .map(|node| session.ask(node, &placement, op.clone()));
-        let mut found = vec![BTreeSet::new(); stripes.len()];
-        for answer in join_all(asked).await.into_iter().flatten() {
-            if let VaultReply::Holdings(holdings) = answer.reply {
-                (found.iter_mut().zip(holdings)).for_each(|(all, held)| all.extend(held));
-            }
-        }
-        let counted = stripes.iter().zip(found);
-        let short = counted.filter(|(_, slots)| slots.len() < self.code().data());
+        let nodes = session.live_sources(&placement, placement.sources());
+        let ids = stripes.iter().map(|stripe| stripe.id).collect();
+        let counts = session.count_shards(&placement, nodes, ids, None).await;
+        let counted = stripes.iter().zip(counts.of_stripes);
+        let short = counted.filter(|(_, shards)| *shards < self.code().data());
         short.map(|(stripe, _)| *stripe).collect()
     }
 }
