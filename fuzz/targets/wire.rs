@@ -18,6 +18,7 @@ use shardkeep_protocol::{
     codec,
     directory::{Directory, News},
     fact::{Fact, FactBody},
+    holder,
     log::{AccessList, Commit, Record, RecordBody},
     net::Frame,
     network::{Network, Root, Timers},
@@ -166,7 +167,7 @@ fn decoded<T: Serialize + DeserializeOwned>(bytes: &[u8]) -> Option<T> {
 fn learn(news: Vec<News>) {
     let mut directory = Directory::new(NETWORK.clone());
     directory.learn_all(news);
-    directory.briefing(KEY.public(), &[vault().id()]);
+    directory.news_for_user(KEY.public(), &[vault().id()]);
     directory.order_to_erase(vault().id());
     directory.facts_after(0);
 }
@@ -189,7 +190,7 @@ fn check(input: &[u8]) -> Option<()> {
         3 => learn(vec![News::Fact(KEY.sign(&decoded::<Fact>(bytes)?))]),
         4 => {
             let record = KEY.sign(&decoded::<Record>(bytes)?).check(&vault()).ok()?;
-            let _ = AccessList::new(KEY.public(), [&record]).admits(&record);
+            let _ = holder::admits(&AccessList::new(KEY.public(), [&record]), &record);
         }
         5 => {
             let (code, proof, slot, blocks, data) = decoded::<Proved>(bytes)?;

@@ -7,9 +7,13 @@ pub mod file;
 pub mod founding;
 pub mod net;
 pub mod network;
+mod released;
 
 pub use shardkeep_rules::{
-    assign, attest, audit, cipher, codec, custody, directory, fact, grow, heal, id, limits, log,
-    membership, phrase, placement, plan, policy, quorum, quota, shift, signed, stripe, text, time,
+    assign, attest, audit, cipher, codec, directory, fact, grow, heal, holder, id, limits, log,
+    membership, moves, phrase, placement, plan, policy, quorum, quota, signed, stripe, text, time,
     user, wire,
 };
+
+#[doc(hidden)]
+pub use self::released::{custody, shift};

@@ -3,7 +3,7 @@
 
 use divan::{Bencher, black_box};
 use shardkeep_rules::{
-    audit::{SAMPLES, sample::Population, token::Tally},
+    audit::{SAMPLES, sample::Population, token::TokenBuilder},
     cipher::Secret,
     limits::{BLOCK, MAX_SHARD},
 };
@@ -20,10 +20,10 @@ fn precompute_one_token(bencher: Bencher, blocks: usize) {
     let shards: Vec<_> = data.chunks(MAX_SHARD).collect();
     let population = Population::new(shards.iter().map(|shard| shard.len()));
     bencher.with_inputs(Secret::random).bench_refs(|secret| {
-        let mut tally = Tally::new(secret, 0, 0, &population, shards.len());
+        let mut builder = TokenBuilder::new(secret, 0, 0, &population, shards.len());
         for (number, shard) in (0..).zip(&shards) {
-            tally.add(number, black_box(shard));
+            builder.add(number, black_box(shard));
         }
-        tally.finish()
+        builder.finish()
     });
 }

@@ -5,7 +5,7 @@ use rand::{RngExt, SeedableRng, rngs::StdRng};
 use shardkeep_rules::{
     assign::Candidate,
     id::{NodeId, StoreId},
-    plan::{Chart, Market, Wish},
+    plan::{Chart, Market, Requirements},
     policy::{Roster, Terms},
 };
 
@@ -40,7 +40,7 @@ fn swarm(spread: u32) -> (Vec<Candidate>, Roster) {
 
 fn plan(bencher: Bencher, spread: u32, data: usize, tolerate_zones: usize) {
     let (candidates, roster) = swarm(spread);
-    let wish = Wish {
+    let requirements = Requirements {
         data,
         parity: 1..=usize::MAX,
         part: 1 << 30,
@@ -50,7 +50,7 @@ fn plan(bencher: Bencher, spread: u32, data: usize, tolerate_zones: usize) {
     };
     bencher.bench(|| {
         let market = Market::of_nodes(&candidates, &roster);
-        let chart = Chart::new(&wish, &market).expect("the swarm is large enough");
+        let chart = Chart::new(&requirements, &market).expect("the swarm is large enough");
         let choice = chart.choose(Some(901 * data as u64));
         choice.expect("the budget is large enough")
     });

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use crate::{
     id::{NodeId, StoreId},
     placement::{Group, Placement, Slot, Tenure},
-    policy::{Roster, Strain},
+    policy::{Deviation, Roster},
     stripe::Code,
 };
 
@@ -100,10 +100,10 @@ pub(crate) fn reassigned(group: &Group, index: usize, to: &Candidate, epoch: u64
 
 /// Less is better: the nearest to the vault's policy, then the most spread out, then the best tier
 /// if the vault was planned, then the most room.
-type Rank = (Strain, usize, Reverse<(Option<u16>, u64)>, NodeId);
+type Rank = (Deviation, usize, Reverse<(Option<u16>, u64)>, NodeId);
 
 /// The nodes that could take over the slot `index`.
-fn takers<'a>(
+fn eligible_nodes<'a>(
     placement: &Placement,
     group: &Group,
     index: usize,
@@ -111,33 +111,33 @@ fn takers<'a>(
     roster: &Roster,
 ) -> impl Iterator<Item = (Rank, &'a Candidate)> {
     let (code, policy) = (placement.code(), placement.policy.as_ref());
-    // Outsiders of one zone and price strain the group alike, and a swarm has few such kinds.
-    let mut strains = BTreeMap::new();
+    // Outsiders of one zone and price fit the policy alike, and a swarm has few such kinds.
+    let mut deviations = BTreeMap::new();
     candidates.iter().filter_map(move |c| {
         let held = group.slots_of(c.node).count();
         if c.node == group.slots[index].holder.node || held >= code.parity() {
             return None;
         }
-        let strain = policy.map_or_else(Strain::default, |_| {
+        let deviation = policy.map_or_else(Deviation::default, |_| {
             let terms = roster.0.get(&c.node).map(|t| (&t.zone, t.price));
-            let work_out = || Strain::of(policy, code, &reassigned(group, index, c, 0), roster);
+            let work_out = || Deviation::of(policy, code, &reassigned(group, index, c, 0), roster);
             let kind = ((held > 0).then_some(c.node), terms);
-            *strains.entry(kind).or_insert_with(work_out)
+            *deviations.entry(kind).or_insert_with(work_out)
         });
         let value = policy.map(|_| roster.of(c.node).value);
-        Some(((strain, held, Reverse((value, c.room())), c.node), c))
+        Some(((deviation, held, Reverse((value, c.room())), c.node), c))
     })
 }
 
 /// The ways to give the slot `index` to another node, the best first.
-pub(crate) fn successions<'a>(
+pub(crate) fn replacements<'a>(
     placement: &Placement,
     group: &Group,
     index: usize,
     candidates: &'a [Candidate],
     roster: &Roster,
-) -> Vec<(&'a Candidate, Strain)> {
-    let mut ways: Vec<_> = takers(placement, group, index, candidates, roster).collect();
+) -> Vec<(&'a Candidate, Deviation)> {
+    let mut ways: Vec<_> = eligible_nodes(placement, group, index, candidates, roster).collect();
     ways.sort_unstable_by_key(|(rank, _)| *rank);
     ways.into_iter().map(|(rank, to)| (to, rank.0)).collect()
 }
@@ -204,7 +204,7 @@ pub(crate) fn replace(
                 Condition::Lost if may_replace => {
                     // Of nodes that are as good for the group, the one before may have the shards.
                     let is_new = |to: &Candidate| previous.is_none_or(|p| p.node != to.node);
-                    let best = takers(placement, group, index, candidates, roster)
+                    let best = eligible_nodes(placement, group, index, candidates, roster)
                         .min_by_key(|(rank, to)| (rank.0, rank.1, is_new(to), *rank));
                     if let Some((_, spare)) = best {
                         *group = reassigned(group, index, spare, epoch);

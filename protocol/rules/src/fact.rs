@@ -31,7 +31,7 @@ pub enum FactBody {
         user: UserId,
     },
     Placement(std::sync::Arc<Placement>),
-    /// This twin has taken over its name, or this vault is back from the trash.
+    /// This standby has taken over its name, or this vault is back from the trash.
     Naming {
         vault: VaultId,
     },

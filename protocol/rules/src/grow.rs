@@ -7,7 +7,7 @@ use crate::{
     id::NodeId,
     limits::{BLOCK, BULK_SHARD, MAX_GROUPS, MAX_SHARD, MEMORY_PAGE},
     placement::{Group, Placement, Slot},
-    plan::{Chart, Impossible, Market, Wish},
+    plan::{Chart, Impossible, Market, Requirements},
     policy::{Policy, Roster, nodes_tolerated},
     stripe::Code,
 };
@@ -37,16 +37,16 @@ pub enum NoGroup {
     TooMany,
 }
 
-/// The best nodes for `wish` within `budget`, as a group.
+/// The best nodes for `requirements` within `budget`, as a group.
 pub fn planned_group(
-    wish: &Wish,
+    requirements: &Requirements,
     budget: Option<u64>,
     candidates: &[Candidate],
     roster: &Roster,
     epoch: u64,
 ) -> Result<Group, Impossible> {
     let market = Market::of_nodes(candidates, roster);
-    let seats = Chart::new(wish, &market)?.choose(budget)?.seats;
+    let seats = Chart::new(requirements, &market)?.choose(budget)?.seats;
     let slots = seats.iter().flat_map(|seat| {
         let chosen = candidates.iter().find(|c| Some(c.node) == seat.id);
         let slot = chosen.map(|chosen| Slot {
@@ -71,9 +71,9 @@ pub fn group_for(
     let Some(policy) = policy else {
         return Ok(assign::new_group(code, candidates, epoch)?);
     };
-    let wish = Wish::of_vault(code, policy, STRIPE_ROOM);
+    let requirements = Requirements::of_vault(code, policy, STRIPE_ROOM);
     Ok(planned_group(
-        &wish,
+        &requirements,
         policy.budget,
         candidates,
         roster,

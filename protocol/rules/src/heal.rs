@@ -8,7 +8,7 @@ use crate::{
     assign::{self, Candidate, Condition, reassigned},
     id::NodeId,
     placement::{Group, Placement, Slot, Tenure},
-    policy::{Roster, Strain},
+    policy::{Deviation, Roster},
 };
 
 /// How much of its slot a holder has just said that it has.
@@ -114,7 +114,7 @@ impl<'a, C: Fn(NodeId) -> Condition> Healing<'a, C> {
     fn give_back(&self, progress: impl Fn(&Tenure) -> Progress) -> Option<Placement> {
         let (code, epoch) = (self.placement.code(), self.placement.epoch + 1);
         let policy = self.placement.policy.as_ref();
-        let strain = |group: &Group| Strain::of(policy, code, group, self.roster);
+        let deviation = |group: &Group| Deviation::of(policy, code, group, self.roster);
         let returned = |group: &Group, index: usize| {
             let slot = &group.slots[index];
             let previous = lent_by(group, slot)?;
@@ -123,7 +123,7 @@ impl<'a, C: Fn(NodeId) -> Condition> Healing<'a, C> {
             let others = group.slots.iter().enumerate().filter(|(n, _)| *n != index);
             let logs = others.filter(|(_, slot)| progress(&slot.holder) >= Progress::Rebuilding);
             // A plan may double up on purpose.
-            let is_better = policy.is_none() || strain(&next) < strain(group);
+            let is_better = policy.is_none() || deviation(&next) < deviation(group);
             (progress(&slot.holder) < Progress::Complete
                 && logs.count() >= code.data()
                 && is_better)

@@ -20,7 +20,7 @@ pub struct Rank {
     pub era: u32,
     /// The place in the TTPs' journal at which this leader took over.
     pub reign: u64,
-    /// Counts up within a reign.
+    /// Counts up within a term.
     pub count: u64,
 }
 
@@ -53,16 +53,16 @@ impl Signable for Certificate {
 
 /// A TTP's word that the program holding `peer` is that TTP.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Office {
+pub struct TtpCertificate {
     pub peer: PeerKey,
     pub journal: JournalId,
     /// Later than that of any earlier run with this journal.
     pub issued: Timestamp,
-    /// The start of its reign, while it leads.
+    /// The start of its term, while it leads.
     pub leads: Option<Rank>,
 }
 
-impl Signable for Office {
+impl Signable for TtpCertificate {
     const DOMAIN: &'static str = "shardkeep 1 office";
 }
 
@@ -87,7 +87,7 @@ pub struct Advert {
     pub version: String,
     pub addresses: Vec<Multiaddr>,
     pub storage: Option<Storage>,
-    pub office: Option<Signed<Office>>,
+    pub office: Option<Signed<TtpCertificate>>,
 }
 
 impl Signable for Advert {
@@ -138,7 +138,7 @@ pub struct Peer {
     pub key: PeerKey,
     pub advert: Verified<Advert>,
     pub certificate: Option<Certificate>,
-    pub office: Option<(TtpKey, Office)>,
+    pub office: Option<(TtpKey, TtpCertificate)>,
 }
 
 impl Peer {
@@ -159,7 +159,7 @@ impl Peer {
         self.office.as_ref().map(|(key, _)| *key)
     }
 
-    /// The start of its reign, if it says that it leads the TTPs.
+    /// The start of its term, if it says that it leads the TTPs.
     pub fn leads(&self) -> Option<Rank> {
         self.office.as_ref()?.1.leads
     }
@@ -234,6 +234,9 @@ impl ReadyList {
         self.members.contains_key(node)
     }
 }
+
+#[doc(hidden)]
+pub use TtpCertificate as Office;
 
 #[cfg(test)]
 mod tests {

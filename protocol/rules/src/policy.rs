@@ -119,7 +119,7 @@ impl Roster {
     /// the fullest.
     fn zone_loads(&self, group: &Group) -> Vec<usize> {
         let zone = |node| self.0.get(&node).map(|terms| &terms.zone);
-        let mut loads = tally(group, zone);
+        let mut loads = slots_by(group, zone);
         let unknown = loads.remove(&None).unwrap_or(0);
         let mut loads = descending(loads);
         match loads.first_mut() {
@@ -135,7 +135,7 @@ impl Roster {
     }
 }
 
-fn tally<K: Ord>(group: &Group, key: impl Fn(NodeId) -> K) -> BTreeMap<K, usize> {
+fn slots_by<K: Ord>(group: &Group, key: impl Fn(NodeId) -> K) -> BTreeMap<K, usize> {
     let mut loads = BTreeMap::new();
     for slot in &group.slots {
         *loads.entry(key(slot.holder.node)).or_default() += 1;
@@ -150,7 +150,7 @@ fn descending<K>(loads: BTreeMap<K, usize>) -> Vec<usize> {
 }
 
 fn node_loads(group: &Group) -> Vec<usize> {
-    descending(tally(group, |node| node))
+    descending(slots_by(group, |node| node))
 }
 
 fn losable(code: Code, loads: &[usize]) -> usize {
@@ -198,7 +198,7 @@ impl Excess {
 
 /// How far a group is from its policy. Less is better, and the data comes before the money.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Strain {
+pub struct Deviation {
     pub nodes: Excess,
     pub zones: Excess,
     /// Slots on nodes that plans may not use.
@@ -206,8 +206,8 @@ pub struct Strain {
     pub overspent: u64,
 }
 
-impl Strain {
-    /// A vault without a policy is never strained.
+impl Deviation {
+    /// A vault without a policy never deviates.
     pub fn of(policy: Option<&Policy>, code: Code, group: &Group, roster: &Roster) -> Self {
         let Some(policy) = policy else {
             return Self::default();
@@ -238,3 +238,6 @@ impl Strain {
         all.into_iter().flatten().collect()
     }
 }
+
+#[doc(hidden)]
+pub use Deviation as Strain;

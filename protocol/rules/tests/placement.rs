@@ -7,9 +7,9 @@ use shardkeep_rules::{
     assign::{self, Candidate, Condition},
     grow::{self, NoGroup, STRIPE_ROOM},
     id::{NodeId, StoreId},
+    moves::{Fill, MovePlanner, Step},
     placement::{Descriptor, FOUNDING, Group, Placement},
-    policy::{Policy, Roster, Strain, Tier, nodes_tolerated},
-    shift::{Fill, Shift, Step},
+    policy::{Deviation, Policy, Roster, Tier, nodes_tolerated},
     stripe::Code,
 };
 
@@ -114,8 +114,8 @@ impl Swarm {
         .unwrap()
     }
 
-    fn shift<'a>(&'a self, placement: &'a Placement) -> Shift<'a> {
-        Shift {
+    fn planner<'a>(&'a self, placement: &'a Placement) -> MovePlanner<'a> {
+        MovePlanner {
             placement,
             group: placement.log_group(),
             size: GIB,
@@ -125,9 +125,13 @@ impl Swarm {
     }
 
     /// Takes steps until there is none. Each must move one slot, and keep its old holder as a source.
-    fn settle(&self, placement: &mut Placement, choose: impl Fn(&Shift) -> Option<Step>) -> usize {
+    fn settle(
+        &self,
+        placement: &mut Placement,
+        choose: impl Fn(&MovePlanner) -> Option<Step>,
+    ) -> usize {
         for steps in 0..100 {
-            let Some(step) = choose(&self.shift(placement)) else {
+            let Some(step) = choose(&self.planner(placement)) else {
                 return steps;
             };
             let pairs = placement.log_group().slots.iter().zip(&step.group.slots);
@@ -161,7 +165,7 @@ fn repair_keeps_to_the_zones_and_the_budget_where_it_can() {
 fn repair_breaks_the_budget_before_the_zones_and_both_before_leaving_a_slot_empty() {
     let swarm = Swarm::of(&[('a', 10), ('b', 10), ('c', 10), ('b', 9), ('a', 50)]);
     let placement = swarm.place(2, 1, Some(policy(1, 30, 3))).unwrap();
-    let breaches = |placement: &Placement| swarm.shift(placement).strain().breaches();
+    let breaches = |placement: &Placement| swarm.planner(placement).deviation().breaches();
     assert_eq!(
         breaches(&swarm.mend(&placement, &[0])),
         ["is 40 over its budget"]
@@ -172,7 +176,7 @@ fn repair_breaks_the_budget_before_the_zones_and_both_before_leaving_a_slot_empt
         ["survives the loss of fewer zones than planned"]
     );
 
-    assert_eq!(swarm.settle(&mut mended, |shift| shift.relieve()), 1);
+    assert_eq!(swarm.settle(&mut mended, |planner| planner.relieve()), 1);
     assert!(breaches(&mended).is_empty());
 }
 
@@ -196,7 +200,7 @@ fn node_without_terms_is_no_zone_of_its_own() {
 fn drain_waits_rather_than_double_up_or_overfill() {
     let mut swarm = Swarm::of(&[('a', 1); 7]);
     let placement = swarm.place(4, 2, None).unwrap();
-    let taker = |swarm: &Swarm| swarm.shift(&placement).off(id(0)).map(|step| step.to);
+    let taker = |swarm: &Swarm| swarm.planner(&placement).off(id(0)).map(|step| step.to);
     assert_eq!(taker(&swarm), Some(id(6)));
     assert_eq!(taker(&swarm.without(&[6])), None);
     swarm.candidates[6].free = GIB - 1;
@@ -214,16 +218,16 @@ fn rebalancing_spreads_a_doubled_group_and_leaves_an_even_swarm_alone() {
         };
         (0..7).map(id).map(|node| (node, fill(node))).collect()
     };
-    let level = |shift: &Shift| {
-        shift.level(&fills(&|node| {
-            GIB * shift.group.slots_of(node).count() as u64
+    let level = |planner: &MovePlanner| {
+        planner.level(&fills(&|node| {
+            GIB * planner.group.slots_of(node).count() as u64
         }))
     };
     assert_eq!(swarm.settle(&mut placement, level), 3);
     assert_eq!(nodes_tolerated(placement.code(), placement.log_group()), 2);
     let busy = placement.log_group().slots[0].holder.node;
     let step = swarm
-        .shift(&placement)
+        .planner(&placement)
         .level(&fills(&|node| if node == busy { 9 * GIB } else { GIB }));
     assert_eq!(step.map(|step| step.from), Some(busy));
 }
@@ -280,8 +284,8 @@ fn replanning_ends_on_the_best_nodes_and_drains_keep_every_promise() {
             continue;
         };
         placement.policy = Some(after);
-        let steps = swarm.settle(&mut placement, |shift| {
-            shift.toward(&after, |_| false).unwrap()
+        let steps = swarm.settle(&mut placement, |planner| {
+            planner.toward(&after, |_| false).unwrap()
         });
         let value = |placement: &Placement| -> u16 {
             placement
@@ -290,7 +294,7 @@ fn replanning_ends_on_the_best_nodes_and_drains_keep_every_promise() {
                 .map(|node| swarm.roster.of(node).value)
                 .sum()
         };
-        assert!(steps <= 6 && swarm.shift(&placement).strain().is_none());
+        assert!(steps <= 6 && swarm.planner(&placement).deviation().is_none());
         assert_eq!(value(&placement), value(&direct));
         moved += steps;
 
@@ -298,8 +302,8 @@ fn replanning_ends_on_the_best_nodes_and_drains_keep_every_promise() {
         let tolerated = nodes_tolerated(code, placement.log_group());
         drained += swarm
             .without(&leaving.as_bytes()[..1])
-            .settle(&mut placement, |shift| shift.off(leaving));
-        let Strain { nodes, zones, .. } = swarm.shift(&placement).strain();
+            .settle(&mut placement, |planner| planner.off(leaving));
+        let Deviation { nodes, zones, .. } = swarm.planner(&placement).deviation();
         assert_eq!((nodes, zones), Default::default());
         assert!(nodes_tolerated(code, placement.log_group()) >= tolerated);
     }

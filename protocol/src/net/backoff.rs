@@ -22,7 +22,7 @@ fn may_pass(error: &CallError) -> bool {
 }
 
 /// Repeats `attempt` for up to [`BACKOFF`], after rests that double and are spread at random.
-pub(super) async fn patiently<T, Attempt>(
+pub(super) async fn with_backoff<T, Attempt>(
     mut attempt: impl FnMut() -> Attempt,
 ) -> Result<T, CallError>
 where

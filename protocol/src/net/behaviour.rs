@@ -22,8 +22,8 @@ use tokio::sync::mpsc;
 use super::{
     address::is_relayed,
     connection::{Connection, Control, StreamSender},
-    inbox::{Inbox, Visitor},
-    share::Permits,
+    inbox::{Inbound, Inbox},
+    limiter::Permits,
     transport,
 };
 use crate::limits::CALL_DEADLINE;
@@ -54,13 +54,13 @@ impl Streams {
     ) -> Result<Handler, ConnectionDenied> {
         let peer =
             transport::peer_key(&peer).ok_or(ConnectionDenied::new("not an Ed25519 peer"))?;
-        let visitor = self.inbox.admit(peer, from, wanted).ok_or_else(no_room)?;
+        let inbound = self.inbox.admit(peer, from, wanted).ok_or_else(no_room)?;
         let (connection, control) = Connection::remote(peer, from);
         self.events.push_back(Event::Established(id, connection));
         Ok(Handler {
             control,
             inbox: self.inbox.clone(),
-            visitor: Arc::new(visitor),
+            inbound: Arc::new(inbound),
         })
     }
 }
@@ -94,7 +94,7 @@ impl NetworkBehaviour for Streams {
         local: &Multiaddr,
         remote: &Multiaddr,
     ) -> Result<(), ConnectionDenied> {
-        let permits = self.inbox.shares.admit_handshake(origin(local, remote));
+        let permits = self.inbox.limiter.admit_handshake(origin(local, remote));
         self.handshakes.insert(id, permits.ok_or_else(no_room)?);
         Ok(())
     }
@@ -143,7 +143,7 @@ impl NetworkBehaviour for Streams {
 pub(super) struct Handler {
     control: mpsc::Receiver<Control>,
     inbox: Arc<Inbox>,
-    visitor: Arc<Visitor>,
+    inbound: Arc<Inbound>,
 }
 
 type Upgrade = ReadyUpgrade<StreamProtocol>;
@@ -188,7 +188,7 @@ impl ConnectionHandler for Handler {
                 tokio::spawn(
                     self.inbox
                         .clone()
-                        .serve(self.visitor.clone(), inbound.protocol),
+                        .serve(self.inbound.clone(), inbound.protocol),
                 );
             }
             ConnectionEvent::FullyNegotiatedOutbound(outbound) => {

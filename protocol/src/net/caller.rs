@@ -8,7 +8,7 @@ use libp2p::Multiaddr;
 use serde::{Serialize, de::DeserializeOwned};
 use tokio::time::{Instant, sleep_until};
 
-use super::{Connection, Endpoint, Frame, NetError, address, backoff::patiently};
+use super::{Connection, Endpoint, Frame, NetError, address, backoff::with_backoff};
 use crate::{
     codec,
     directory::{Directory, News},
@@ -113,7 +113,7 @@ impl Caller {
             let (reply, _) = self.exchange(&connection, op.clone(), Bytes::new()).await?;
             Ok(reply)
         };
-        patiently(attempt).await
+        with_backoff(attempt).await
     }
 
     /// The same, to whoever is at the other end of one connection.
@@ -122,7 +122,7 @@ impl Caller {
         to: &Connection,
         op: AddedOp,
     ) -> Result<AddedReply, CallError> {
-        let (reply, _) = patiently(|| self.exchange(to, op.clone(), Bytes::new())).await?;
+        let (reply, _) = with_backoff(|| self.exchange(to, op.clone(), Bytes::new())).await?;
         Ok(reply)
     }
 
@@ -134,10 +134,10 @@ impl Caller {
     ) -> Result<(R, Bytes), CallError> {
         let request = self.envelope(to.peer, op);
         let head = codec::encode(&self.key.sign(&request)).into();
-        let tally = self.endpoint.tally();
-        tally.count(|n| n.calls += 1);
+        let shared_counters = self.endpoint.shared_counters();
+        shared_counters.count(|n| n.calls += 1);
         let frame = to.exchange(Frame { head, body }).await?;
-        tally.count(|n| n.reply_bytes += (frame.head.len() + frame.body.len()) as u64);
+        shared_counters.count(|n| n.reply_bytes += (frame.head.len() + frame.body.len()) as u64);
         let signed = codec::decode::<Signed<Response<R>>>(&frame.head).ok();
         let response = match signed.map(Signed::verify) {
             Some(Ok(response)) if response.signer::<PeerKey>() == to.peer => response.into_value(),
@@ -163,7 +163,7 @@ impl Caller {
         body: Bytes,
     ) -> BoxFuture<'a, Result<(Reply, Bytes), CallError>> {
         let size = body.len().max(shard_bytes_wanted(&op));
-        patiently(move || {
+        with_backoff(move || {
             let (op, body) = (op.clone(), body.clone());
             async move {
                 let (endpoint, addresses) = (&self.endpoint, &peer.advert.addresses);
@@ -192,7 +192,7 @@ impl Caller {
             self.call(&connection, Op::Lookup { vaults }, Bytes::new())
                 .await
         };
-        match patiently(attempt).await? {
+        match with_backoff(attempt).await? {
             (Reply::News(news), _) => Ok(news),
             _ => Err(CallError::WRONG_REPLY),
         }

@@ -27,7 +27,7 @@ use crate::{
 pub const TOLERANCE: Duration = Duration::from_secs(CLOCK_SKEW.as_secs() / 2);
 const DEADLINE: Duration = Duration::from_secs(3);
 /// The nodes that are asked beside the TTPs.
-const WITNESSES: usize = 6;
+const SAMPLED_NODES: usize = 6;
 
 /// What a program says of itself. One of the first release says little.
 #[derive(Clone, Debug)]
@@ -153,7 +153,9 @@ impl Session {
                 listed.is_none_or(|(list, node)| list.is_live(&node) || list.members.is_empty())
             };
             let nodes = directory.nodes().filter(|peer| peer.ttp().is_none());
-            let nodes = nodes.filter(is_listed).sample(&mut rand::rng(), WITNESSES);
+            let nodes = nodes
+                .filter(is_listed)
+                .sample(&mut rand::rng(), SAMPLED_NODES);
             let peers = directory.ttps().cloned().chain(nodes);
             peers.filter(|peer| peer.key != own).collect()
         };

@@ -10,7 +10,7 @@ use super::{
     address::{ip_of, is_near, is_relayed, is_tcp},
     endpoint::{NetError, Service},
     frame::{Frame, Lengths},
-    motion::Motion,
+    idle_timer::IdleTimer,
 };
 use crate::{
     id::PeerKey,
@@ -44,9 +44,9 @@ enum Route {
 struct Remote {
     control: mpsc::Sender<Control>,
     streams: Semaphore,
-    motion: Motion,
+    idle_timer: IdleTimer,
     /// Where a direct QUIC connection leads, until TCP has failed there.
-    tcp_hope: Mutex<Option<Multiaddr>>,
+    tcp_candidate: Mutex<Option<Multiaddr>>,
 }
 
 impl fmt::Debug for Connection {
@@ -62,8 +62,8 @@ impl Connection {
         let remote = Remote {
             control,
             streams,
-            motion: Motion::new(),
-            tcp_hope: (!is_tcp(at) && !is_relayed(at)).then(|| at.clone()).into(),
+            idle_timer: IdleTimer::new(),
+            tcp_candidate: (!is_tcp(at) && !is_relayed(at)).then(|| at.clone()).into(),
         };
         (
             Self {
@@ -97,16 +97,16 @@ impl Connection {
     }
 
     /// Its address, if it is direct QUIC and TCP may work as well.
-    pub(super) fn tcp_hope(&self) -> Option<Multiaddr> {
+    pub(super) fn tcp_candidate(&self) -> Option<Multiaddr> {
         match &*self.route {
-            Route::Remote(remote) => remote.tcp_hope.lock().clone(),
+            Route::Remote(remote) => remote.tcp_candidate.lock().clone(),
             Route::Local(_) => None,
         }
     }
 
     pub(super) fn give_up_tcp(&self) {
         if let Route::Remote(remote) = &*self.route {
-            remote.tcp_hope.lock().take();
+            remote.tcp_candidate.lock().take();
         }
     }
 
@@ -128,7 +128,7 @@ impl Connection {
             Route::Remote(remote) => remote,
         };
         remote
-            .motion
+            .idle_timer
             .watch(remote.exchange(frame))
             .await
             .unwrap_or_else(|missed| {
@@ -161,7 +161,7 @@ impl Remote {
     async fn exchange(&self, frame: Frame) -> Result<Frame, NetError> {
         let _turn = self.streams.acquire().await;
         let mut stream = self.open_stream().await?;
-        let progress = || self.motion.moved();
+        let progress = || self.idle_timer.moved();
         frame.write(&mut stream, progress).await?;
         drop(frame);
         Ok(Lengths::read(&mut stream)

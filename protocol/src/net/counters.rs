@@ -26,9 +26,9 @@ pub struct Counters {
 }
 
 #[derive(Clone, Default)]
-pub(super) struct Tally(Arc<Mutex<Counters>>);
+pub(super) struct SharedCounters(Arc<Mutex<Counters>>);
 
-impl Tally {
+impl SharedCounters {
     pub(super) fn count(&self, change: impl FnOnce(&mut Counters)) {
         change(&mut self.0.lock());
     }

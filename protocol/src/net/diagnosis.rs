@@ -11,7 +11,7 @@ use tokio::time::timeout;
 
 use super::Session;
 use crate::{
-    custody, grow,
+    grow, holder,
     id::{NodeId, StripeId},
     membership::NotMember,
     placement::{Group, Placement, Slot, Tenure},
@@ -203,7 +203,7 @@ impl<'a> Examination<'a> {
 
     fn is_complete(&self, tenure: &Tenure) -> bool {
         let answer = self.answers.get(&tenure.node);
-        answer.is_some_and(|(standing, status)| custody::has_taken_over(tenure, *standing, status))
+        answer.is_some_and(|(standing, status)| holder::has_taken_over(tenure, *standing, status))
     }
 
     /// Whether every holder has all its shards.

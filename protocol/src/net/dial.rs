@@ -27,7 +27,7 @@ use crate::{
 /// How long one address has before the next is tried beside it.
 const STAGGER: Duration = Duration::from_millis(300);
 /// How long shards wait for a TCP connection. After that they keep to QUIC.
-const TCP_PATIENCE: Duration = Duration::from_secs(1);
+const TCP_WAIT: Duration = Duration::from_secs(1);
 
 pub(super) type Dial = future::Shared<BoxFuture<'static, Result<Connection, NetError>>>;
 
@@ -99,7 +99,7 @@ impl Endpoint {
         addresses: &[Multiaddr],
         size: usize,
     ) -> Option<Connection> {
-        let quic = usual.tcp_hope().filter(|_| size > 0)?;
+        let quic = usual.tcp_candidate().filter(|_| size > 0)?;
         let is_same_host =
             |at: &Multiaddr| ip_of(&quic).is_none_or(|ip| ip_of(at).is_none_or(|own| own == ip));
         let direct = addresses.iter().filter(|at| is_tcp(at) && !is_relayed(at));
@@ -109,7 +109,7 @@ impl Endpoint {
         if size < BULK_SHARD && !self.shared.dials.lock().contains_key(address) {
             return None;
         }
-        match timeout(TCP_PATIENCE, self.dial(address)).await {
+        match timeout(TCP_WAIT, self.dial(address)).await {
             Ok(Ok(tcp)) if tcp.peer == usual.peer => Some(tcp),
             _ => {
                 usual.give_up_tcp();

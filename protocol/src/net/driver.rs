@@ -28,7 +28,7 @@ use super::{
     endpoint::{NetError, Options, Shared, Verdict},
     gossip,
     reach::Links,
-    relay::Carried,
+    relay::OpenCircuits,
     stack::{self, Stack, StackEvent},
     transport::{self, peer_key},
 };
@@ -50,7 +50,7 @@ pub(super) struct Driver {
     shared: Arc<Shared>,
     dials: HashMap<ConnectionId, Dialled>,
     links: Links,
-    carried: Carried,
+    carried: OpenCircuits,
     /// Whether all QUIC connections leave from one port.
     shares_port: bool,
 }
@@ -61,7 +61,7 @@ impl Driver {
         options: &Options,
         shared: Arc<Shared>,
     ) -> io::Result<Self> {
-        let (identity, carried) = (transport::keypair(key), Carried::default());
+        let (identity, carried) = (transport::keypair(key), OpenCircuits::default());
         Ok(Self {
             swarm: stack::build(&identity, options, &shared, &carried)?,
             key: identity.public(),
@@ -77,7 +77,7 @@ impl Driver {
         loop {
             tokio::select! {
                 command = commands.recv() => match command {
-                    Some(command) => self.obey(command),
+                    Some(command) => self.on_command(command),
                     None => return,
                 },
                 event = self.swarm.select_next_some() => match event {
@@ -88,13 +88,15 @@ impl Driver {
         }
     }
 
-    fn obey(&mut self, command: Command) {
+    fn on_command(&mut self, command: Command) {
         match command {
             Command::Dial(address, reply) => self.dial(address, reply),
             Command::Publish(message) => {
                 if let Some(gossip) = self.swarm.behaviour_mut().gossip.as_mut() {
                     let bytes = gossip::publish(gossip, message) as u64;
-                    self.shared.tally.count(|n| n.gossip_bytes_out += bytes);
+                    self.shared
+                        .shared_counters
+                        .count(|n| n.gossip_bytes_out += bytes);
                 }
             }
             Command::Reserve(relay) => {
@@ -177,7 +179,7 @@ impl Driver {
             SwarmEvent::ListenerClosed { listener_id, .. } => self.links.lapsed(listener_id),
             _ => return,
         }
-        self.take_stock();
+        self.publish_state();
     }
 
     fn listening(&self) -> impl Iterator<Item = &Multiaddr> {
@@ -189,12 +191,14 @@ impl Driver {
         self.listening().filter_map(ip_of).collect()
     }
 
-    fn take_stock(&self) {
+    fn publish_state(&self) {
         fn replace<T: PartialEq>(new: T) -> impl FnOnce(&mut T) -> bool {
             move |old| std::mem::replace(old, new) != *old
         }
         let (shared, open) = (&self.shared, self.links.len() as u64);
-        shared.tally.count(|counters| counters.connections = open);
+        shared
+            .shared_counters
+            .count(|counters| counters.connections = open);
         let mut listening: Vec<_> = self.listening().cloned().collect();
         listening.sort();
         shared.listening.send_if_modified(replace(listening));
@@ -219,13 +223,15 @@ impl Driver {
                 let inbox = &self.shared.inbox;
                 let (address, size) = (self.links.address_of(from), message.data.len());
                 let is_welcome = peer_key(&from)
-                    .is_some_and(|key| inbox.shares.admit_gossip(key, address, size));
+                    .is_some_and(|key| inbox.limiter.admit_gossip(key, address, size));
                 let service = inbox.service.get().filter(|_| is_welcome);
                 let verdict = service.map_or(Verdict::Old, |service| service.heard(&message.data));
                 if let Some(gossip) = self.swarm.behaviour_mut().gossip.as_mut() {
                     let copies = gossip::settle(gossip, &message_id, &from, verdict);
                     let bytes = (copies * message.data.len()) as u64;
-                    self.shared.tally.count(|n| n.gossip_bytes_out += bytes);
+                    self.shared
+                        .shared_counters
+                        .count(|n| n.gossip_bytes_out += bytes);
                 }
             }
             StackEvent::Mdns(mdns::Event::Discovered(found)) => {
@@ -248,12 +254,14 @@ impl Driver {
                 ..
             }) => {
                 self.links.seen(connection_id, &info.observed_addr);
-                self.take_stock();
+                self.publish_state();
             }
             StackEvent::Relay(relay::Event::CircuitReqAccepted { src_peer_id, .. }) => {
                 let from = self.links.address_of(src_peer_id);
                 self.carried.opened(src_peer_id, from);
-                self.shared.tally.count(|counters| counters.relayed += 1);
+                self.shared
+                    .shared_counters
+                    .count(|counters| counters.relayed += 1);
             }
             StackEvent::Relay(relay::Event::CircuitClosed { src_peer_id, .. }) => {
                 self.carried.closed(src_peer_id);

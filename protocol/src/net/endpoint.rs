@@ -9,13 +9,13 @@ use tokio::sync::{mpsc, watch};
 
 use super::{
     connection::Connection,
-    counters::{Counters, Tally},
+    counters::{Counters, SharedCounters},
     dial::Dial,
     driver::{Command, Driver},
     frame::{Frame, FrameError},
     inbox::Inbox,
+    limiter::{Limiter, Party},
     reach::Reach,
-    share::{Party, Shares},
 };
 use crate::{
     id::{NetworkId, PeerKey, UserId},
@@ -86,7 +86,7 @@ pub struct Options {
 /// What the endpoint and its driver both see.
 pub(super) struct Shared {
     pub(super) inbox: Arc<Inbox>,
-    pub(super) tally: Tally,
+    pub(super) shared_counters: SharedCounters,
     pub(super) listening: watch::Sender<Vec<Multiaddr>>,
     pub(super) discovered: watch::Sender<Vec<Multiaddr>>,
     pub(super) reach: watch::Sender<Reach>,
@@ -130,11 +130,14 @@ pub struct Endpoint {
 impl Endpoint {
     /// Starts the swarm under a new peer key, which never leaves memory.
     pub fn start(options: &Options) -> io::Result<Self> {
-        let (key, tally) = (SigningKey::random(), Tally::default());
-        let shares = Shares::new(options.request_rate.unwrap_or(REQUEST_RATE), tally.clone());
+        let (key, shared_counters) = (SigningKey::random(), SharedCounters::default());
+        let limiter = Limiter::new(
+            options.request_rate.unwrap_or(REQUEST_RATE),
+            shared_counters.clone(),
+        );
         let shared = Arc::new(Shared {
-            inbox: Arc::new(Inbox::new(shares)),
-            tally,
+            inbox: Arc::new(Inbox::new(limiter)),
+            shared_counters,
             reach: watch::Sender::default(),
             listening: watch::Sender::default(),
             discovered: watch::Sender::default(),
@@ -157,7 +160,7 @@ impl Endpoint {
 
     /// Whether `peer` is one of those that [`Self::recognise`] was told of.
     pub fn is_member(&self, peer: PeerKey) -> bool {
-        self.shared.inbox.shares.is_member(peer)
+        self.shared.inbox.limiter.is_member(peer)
     }
 
     pub fn key(&self) -> &SigningKey {
@@ -176,13 +179,13 @@ impl Endpoint {
     /// Sets the test for admitted nodes and TTPs, which may reserve relays and are not throttled.
     /// Only the first call has an effect.
     pub fn recognise(&self, is_member: impl Fn(PeerKey) -> bool + Send + Sync + 'static) {
-        let _ = self.shared.inbox.shares.is_member.set(Box::new(is_member));
+        let _ = self.shared.inbox.limiter.is_member.set(Box::new(is_member));
     }
 
     /// Waits until `user` has earned one more request, from whichever address.
     pub async fn pace(&self, user: UserId) {
-        let shares = &self.shared.inbox.shares;
-        shares.pace(&shares.of(Party::User(user))).await;
+        let limiter = &self.shared.inbox.limiter;
+        limiter.pace(&limiter.of(Party::User(user))).await;
     }
 
     /// Asks a peer that it is connected to for a reservation. [`Self::reach`] shows if it agrees.
@@ -194,12 +197,12 @@ impl Endpoint {
         self.shared.reach.subscribe()
     }
 
-    pub(super) fn tally(&self) -> &Tally {
-        &self.shared.tally
+    pub(super) fn shared_counters(&self) -> &SharedCounters {
+        &self.shared.shared_counters
     }
 
     pub fn counters(&self) -> Counters {
-        self.shared.tally.read()
+        self.shared.shared_counters.read()
     }
 
     pub fn listening(&self) -> watch::Receiver<Vec<Multiaddr>> {

@@ -191,7 +191,7 @@ impl Gather<'_> {
 
     /// The fetch that will be late first. While more are under way than other sources could make
     /// up for, none is: the link is then the likely cause, and asking for more would only load it.
-    fn laggard(&self) -> Option<usize> {
+    fn next_overdue(&self) -> Option<usize> {
         let is_waiting = |fetch: &Fetch| matches!(fetch.state, State::Waiting);
         let is_spare = |source: &&Source| {
             let mut earlier = self.fetches.iter().filter(|fetch| fetch.source == **source);
@@ -324,8 +324,11 @@ impl Session {
                     state: State::Waiting,
                 });
             }
-            let (waiting, patience) = (plan.laggard(), self.health.patience().max(2 * slowest));
-            let due = waiting.map(|oldest| plan.fetches[oldest].started + patience);
+            let (waiting, hedge_delay) = (
+                plan.next_overdue(),
+                self.health.hedge_delay().max(2 * slowest),
+            );
+            let due = waiting.map(|oldest| plan.fetches[oldest].started + hedge_delay);
             let (number, outcome) = tokio::select! {
                 biased;
                 done = pending.next() => match done {

@@ -11,13 +11,13 @@ use libp2p::{
     },
 };
 
-use super::{counters::Tally, endpoint::Verdict};
+use super::{counters::SharedCounters, endpoint::Verdict};
 use crate::{id::NetworkId, limits::MAX_GOSSIP};
 
 pub(super) type Behaviour = gossipsub::Behaviour<Meter>;
 
 /// The one hook that sees duplicates too, and messages on other topics before they are cached.
-pub(super) struct Meter(Tally, TopicHash);
+pub(super) struct Meter(SharedCounters, TopicHash);
 
 impl DataTransform for Meter {
     fn inbound_transform(&self, raw: RawMessage) -> io::Result<Message> {
@@ -39,7 +39,7 @@ impl DataTransform for Meter {
     }
 }
 
-pub(super) fn join(network: NetworkId, tally: Tally) -> io::Result<Behaviour> {
+pub(super) fn join(network: NetworkId, shared_counters: SharedCounters) -> io::Result<Behaviour> {
     let config = gossipsub::ConfigBuilder::default()
         .validation_mode(gossipsub::ValidationMode::Anonymous)
         .validate_messages()
@@ -49,8 +49,9 @@ pub(super) fn join(network: NetworkId, tally: Tally) -> io::Result<Behaviour> {
         .map_err(io::Error::other)?;
     let anonymous = gossipsub::MessageAuthenticity::Anonymous;
     let topic = IdentTopic::new(format!("shardkeep/1/{network}"));
-    let mut gossip = Behaviour::new_with_transform(anonymous, config, Meter(tally, topic.hash()))
-        .map_err(io::Error::other)?;
+    let mut gossip =
+        Behaviour::new_with_transform(anonymous, config, Meter(shared_counters, topic.hash()))
+            .map_err(io::Error::other)?;
 
     gossip.subscribe(&topic).map_err(io::Error::other)?;
     Ok(gossip)

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use crate::id::NodeId;
 
 /// The least that a shard may take before others are asked in its place.
-const PATIENCE: Duration = Duration::from_millis(400);
+const MIN_HEDGE_DELAY: Duration = Duration::from_millis(400);
 /// Nearby, a fetch ends within this.
 const LINGERING: Duration = Duration::from_millis(150);
 
@@ -75,8 +75,8 @@ impl Health {
     }
 
     /// It grows with the time that shards take, so that a slow link is not taken for slow nodes.
-    pub fn patience(&self) -> Duration {
-        PATIENCE.max(4 * self.state.lock().latency)
+    pub fn hedge_delay(&self) -> Duration {
+        MIN_HEDGE_DELAY.max(4 * self.state.lock().latency)
     }
 
     pub(super) fn begin(&self, node: NodeId) -> UnderWay<'_> {
@@ -96,7 +96,7 @@ impl Health {
     }
 
     pub fn delivered(&self, node: NodeId, took: Duration) {
-        let prompt = took < self.patience();
+        let prompt = took < self.hedge_delay();
         let mut state = self.state.lock();
         state.latency = (state.latency * 7 + took) / 8;
         if prompt {

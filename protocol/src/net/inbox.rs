@@ -15,8 +15,8 @@ use tokio::{
 use super::{
     endpoint::Service,
     frame::Lengths,
-    motion::Motion,
-    share::{Party, Permits, Share, Shares},
+    idle_timer::IdleTimer,
+    limiter::{Allotment, Limiter, Party, Permits},
 };
 use crate::{
     id::PeerKey,
@@ -26,84 +26,84 @@ use crate::{
 /// Where inbound streams go. Until a service is set, they are dropped.
 pub(super) struct Inbox {
     pub(super) service: OnceLock<Arc<dyn Service>>,
-    pub(super) shares: Shares,
+    pub(super) limiter: Limiter,
     memory: Semaphore,
     members_memory: Semaphore,
 }
 
 /// What the inbound streams of one connection share.
-pub(super) struct Visitor {
+pub(super) struct Inbound {
     peer: PeerKey,
-    own: Arc<Share>,
+    own: Arc<Allotment>,
     /// The shares of its address, which it draws on while it is a stranger.
-    common: Vec<Arc<Share>>,
+    common: Vec<Arc<Allotment>>,
     _as_peer: Permits,
     as_stranger: Mutex<Permits>,
-    motion: Motion,
+    idle_timer: IdleTimer,
 }
 
 impl Inbox {
-    pub(super) fn new(shares: Shares) -> Self {
+    pub(super) fn new(limiter: Limiter) -> Self {
         Self {
             service: OnceLock::new(),
-            shares,
+            limiter,
             memory: Semaphore::new(INBOX_BYTES),
             members_memory: Semaphore::new(MEMBERS_INBOX_BYTES),
         }
     }
 
     /// `None` if a limit leaves no room. A connection that this end `wanted` needs none.
-    pub(super) fn admit(&self, peer: PeerKey, from: &Multiaddr, wanted: bool) -> Option<Visitor> {
-        let shares = &self.shares;
-        let (own, common) = (shares.of(Party::Peer(peer)), shares.at(from));
+    pub(super) fn admit(&self, peer: PeerKey, from: &Multiaddr, wanted: bool) -> Option<Inbound> {
+        let limiter = &self.limiter;
+        let (own, common) = (limiter.of(Party::Peer(peer)), limiter.at(from));
         let (mut as_peer, mut as_stranger) = (vec![], vec![]);
         if !wanted {
-            as_peer = shares.admit_peer(&own)?;
-            if !shares.is_member(peer) {
-                as_stranger = shares.admit_stranger(&common)?;
+            as_peer = limiter.admit_peer(&own)?;
+            if !limiter.is_member(peer) {
+                as_stranger = limiter.admit_stranger(&common)?;
             }
         }
-        Some(Visitor {
+        Some(Inbound {
             peer,
             own,
             common,
             _as_peer: as_peer,
             as_stranger: as_stranger.into(),
-            motion: Motion::new(),
+            idle_timer: IdleTimer::new(),
         })
     }
 
     pub(super) async fn serve(
         self: Arc<Self>,
-        visitor: Arc<Visitor>,
+        inbound: Arc<Inbound>,
         mut stream: Stream,
     ) -> Option<()> {
-        let (service, motion) = (self.service.get()?.clone(), &visitor.motion);
+        let (service, idle_timer) = (self.service.get()?.clone(), &inbound.idle_timer);
         // A node attests on the connection that it opened as a stranger.
-        let is_member = self.shares.is_member(visitor.peer);
+        let is_member = self.limiter.is_member(inbound.peer);
         if is_member {
-            visitor.as_stranger.lock().clear();
+            inbound.as_stranger.lock().clear();
         }
-        let common = if is_member { &[][..] } else { &visitor.common };
+        let common = if is_member { &[][..] } else { &inbound.common };
         // The narrowest first, so that a peer at its own limit holds nothing of its neighbours'.
-        let shares: Vec<&Share> = iter::once(&visitor.own)
+        let limiter: Vec<&Allotment> = iter::once(&inbound.own)
             .chain(common)
             .map(Arc::as_ref)
             .collect();
-        let streams: Vec<_> = shares.iter().map(|share| &share.streams).collect();
-        let _open = self.shares.take(streams)?;
+        let streams: Vec<_> = limiter.iter().map(|share| &share.streams).collect();
+        let _open = self.limiter.take(streams)?;
         let mut held = Vec::new();
-        for share in &shares {
+        for share in &limiter {
             held.push(wait_for(&share.turns, 1).await?);
             if !is_member {
-                self.shares.pace(share).await;
+                self.limiter.pace(share).await;
             }
         }
-        let request = match motion.watch(Lengths::read(&mut stream)).await.ok()? {
+        let request = match idle_timer.watch(Lengths::read(&mut stream)).await.ok()? {
             Ok(lengths) => {
                 if lengths.total() >= SMALL_REQUEST {
                     let size = lengths.total() as u32;
-                    for share in &shares {
+                    for share in &limiter {
                         held.push(wait_for(&share.memory, size).await?);
                     }
                     let memory = if is_member {
@@ -114,17 +114,17 @@ impl Inbox {
                     let memory = timeout(2 * CALL_DEADLINE, memory.acquire_many(size));
                     held.push(memory.await.ok()?.ok()?);
                 }
-                motion
-                    .watch(lengths.read_frame(&mut stream, || motion.moved()))
+                idle_timer
+                    .watch(lengths.read_frame(&mut stream, || idle_timer.moved()))
                     .await
                     .ok()?
             }
             Err(error) => Err(error),
         };
         // The work itself is not cut short: a half-done write would be worse than a late one.
-        let response = service.answer(visitor.peer, request).await;
-        motion
-            .watch(response.write(&mut stream, || motion.moved()))
+        let response = service.answer(inbound.peer, request).await;
+        idle_timer
+            .watch(response.write(&mut stream, || idle_timer.moved()))
             .await
             .ok()?
             .ok()

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use super::{
     address::{self, ip_of, is_near, is_tcp},
     inbox::Inbox,
-    share::Party,
+    limiter::Party,
     transport::peer_key,
 };
 use crate::{
@@ -22,11 +22,11 @@ use crate::{
 
 /// The open circuits, each with the peer that opened it and whom that is charged to.
 #[derive(Clone, Default)]
-pub(super) struct Carried(Arc<Mutex<Vec<Circuit>>>);
+pub(super) struct OpenCircuits(Arc<Mutex<Vec<Circuit>>>);
 
 type Circuit = (PeerId, Vec<Party>);
 
-impl Carried {
+impl OpenCircuits {
     pub(super) fn opened(&self, by: PeerId, from: Option<&Multiaddr>) {
         let parties = from.map(Party::at).unwrap_or_default();
         self.0.lock().push((by, parties));
@@ -49,9 +49,9 @@ impl Carried {
 }
 
 /// Anyone may open a circuit, but only to a member, since only members get reservations.
-pub(super) fn server(own: PeerId, inbox: Arc<Inbox>, carried: Carried) -> relay::Behaviour {
+pub(super) fn server(own: PeerId, inbox: Arc<Inbox>, carried: OpenCircuits) -> relay::Behaviour {
     let entitled = move |peer: PeerId, _: &Multiaddr, _: Instant| {
-        peer_key(&peer).is_some_and(|key| inbox.shares.is_member(key))
+        peer_key(&peer).is_some_and(|key| inbox.limiter.is_member(key))
     };
     let has_room = move |_: PeerId, from: &Multiaddr, _: Instant| carried.has_room(from);
     let config = relay::Config {

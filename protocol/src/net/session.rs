@@ -1,6 +1,6 @@
 //! A caller that knows the swarm: it finds nodes by id, and keeps itself and them up to date.
 
-mod formers;
+mod former_holders;
 mod shard_counts;
 
 use std::{collections::BTreeSet, ops::Range, time::Duration};
@@ -40,7 +40,7 @@ pub struct Session {
     pub health: Health,
     directory: RwLock<Directory>,
     changed: watch::Sender<()>,
-    formers: formers::Formers,
+    formers: former_holders::Formers,
 }
 
 /// A node's answer about a vault.
@@ -51,9 +51,9 @@ pub struct Answer {
 }
 
 impl Session {
-    /// `grudge` is how long a node that failed stays a last resort.
-    pub fn new(caller: Caller, directory: Directory, grudge: Duration) -> Self {
-        let (health, changed) = (Health::new(grudge), watch::Sender::default());
+    /// `suspect_for` is how long a node that failed stays a last resort.
+    pub fn new(caller: Caller, directory: Directory, suspect_for: Duration) -> Self {
+        let (health, changed) = (Health::new(suspect_for), watch::Sender::default());
         Self {
             caller,
             health,

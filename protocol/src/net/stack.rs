@@ -22,7 +22,7 @@ use super::{
     behaviour::Streams,
     endpoint::{Options, Shared},
     gossip,
-    relay::{Carried, server},
+    relay::{OpenCircuits, server},
     transport,
 };
 use crate::limits::MAX_STREAMS;
@@ -54,11 +54,11 @@ pub(super) fn build(
     identity: &Keypair,
     options: &Options,
     shared: &Shared,
-    carried: &Carried,
+    carried: &OpenCircuits,
 ) -> io::Result<Swarm<Stack>> {
     let peer = identity.public().to_peer_id();
     let (relayed, circuits) = relay::client::new(peer);
-    let gossip = |network| gossip::join(network, shared.tally.clone());
+    let gossip = |network| gossip::join(network, shared.shared_counters.clone());
     let mdns = || mdns::tokio::Behaviour::new(mdns::Config::default(), peer);
     let relay = || server(peer, shared.inbox.clone(), carried.clone());
     let listens = !options.listen.is_empty();

@@ -23,7 +23,7 @@ use libp2p::{
     tls::certificate,
 };
 
-use super::cork::Corked;
+use super::coalesce::Coalesced;
 
 #[derive(Clone)]
 pub(super) struct Tls {
@@ -63,9 +63,9 @@ impl Tls {
     }
 }
 
-type Handshake<C> = BoxFuture<'static, io::Result<(PeerId, Corked<C>)>>;
+type Handshake<C> = BoxFuture<'static, io::Result<(PeerId, Coalesced<C>)>>;
 
-fn identified<C>(stream: TlsStream<C>) -> io::Result<(PeerId, Corked<C>)> {
+fn identified<C>(stream: TlsStream<C>) -> io::Result<(PeerId, Coalesced<C>)> {
     let Some([presented]) = stream.get_ref().1.peer_certificates() else {
         return Err(io::Error::other(
             "the peer must present exactly one certificate",
@@ -74,7 +74,7 @@ fn identified<C>(stream: TlsStream<C>) -> io::Result<(PeerId, Corked<C>)> {
     let peer = certificate::parse(presented)
         .map_err(io::Error::other)?
         .peer_id();
-    Ok((peer, Corked::new(stream)))
+    Ok((peer, Coalesced::new(stream)))
 }
 
 impl UpgradeInfo for Tls {
@@ -87,7 +87,7 @@ impl UpgradeInfo for Tls {
 }
 
 impl<C: AsyncRead + AsyncWrite + Send + Unpin + 'static> InboundConnectionUpgrade<C> for Tls {
-    type Output = (PeerId, Corked<C>);
+    type Output = (PeerId, Coalesced<C>);
     type Error = io::Error;
     type Future = Handshake<C>;
 
@@ -100,7 +100,7 @@ impl<C: AsyncRead + AsyncWrite + Send + Unpin + 'static> InboundConnectionUpgrad
 }
 
 impl<C: AsyncRead + AsyncWrite + Send + Unpin + 'static> OutboundConnectionUpgrade<C> for Tls {
-    type Output = (PeerId, Corked<C>);
+    type Output = (PeerId, Coalesced<C>);
     type Error = io::Error;
     type Future = Handshake<C>;
 

@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use serde::Serialize;
 use shardkeep_protocol::id::VaultId;
 
-use super::history::{Deed, Event, Found};
+use super::history::{Event, Found, OperationKind};
 
 #[derive(Clone, Debug, PartialEq, Serialize)]
 #[serde(rename_all = "lowercase")]
@@ -22,7 +22,7 @@ pub enum Violation {
     /// No read of the file succeeded after it.
     Lost { write: Event },
     /// A node served a user after their revocation had returned.
-    Served { trespass: Event },
+    Served { try_revoked_access: Event },
 }
 
 pub fn check(events: &[Event]) -> Vec<Violation> {
@@ -43,7 +43,7 @@ pub fn check(events: &[Event]) -> Vec<Violation> {
 fn judge(event: &Event, events: &[&Event]) -> Option<Violation> {
     let write_of = |wanted: u64| {
         let mut events = events.iter().copied();
-        events.find(|e| matches!(e.deed, Deed::Write { value, .. } if value == wanted))
+        events.find(|e| matches!(e.deed, OperationKind::Write { value, .. } if value == wanted))
     };
     let wrong = || {
         Some(Violation::Wrong {
@@ -51,30 +51,34 @@ fn judge(event: &Event, events: &[&Event]) -> Option<Violation> {
         })
     };
     let returned = match event.deed {
-        Deed::Write { error: None, .. } => {
+        OperationKind::Write { error: None, .. } => {
             let answered =
-                |e: &Event| matches!(e.deed, Deed::Read(Found::Value(_) | Found::Absent));
+                |e: &Event| matches!(e.deed, OperationKind::Read(Found::Value(_) | Found::Absent));
             let is_read = events.iter().any(|e| answered(e) && e.began > event.ended);
             return (!is_read).then(|| Violation::Lost {
                 write: event.clone(),
             });
         }
-        Deed::Trespass { ref served_by } => {
-            let trespass = event.clone();
-            return (!served_by.is_empty()).then_some(Violation::Served { trespass });
+        OperationKind::Trespass { ref served_by } => {
+            let try_revoked_access = event.clone();
+            return (!served_by.is_empty()).then_some(Violation::Served { try_revoked_access });
         }
-        Deed::Write { .. } | Deed::Read(Found::Error(_)) | Deed::Prune(_) => return None,
-        Deed::Read(Found::Garbage) => return wrong(),
-        Deed::Read(Found::Absent) => None,
-        Deed::Read(Found::Value(value)) => match write_of(value) {
+        OperationKind::Write { .. }
+        | OperationKind::Read(Found::Error(_))
+        | OperationKind::Prune(_) => return None,
+        OperationKind::Read(Found::Garbage) => return wrong(),
+        OperationKind::Read(Found::Absent) => None,
+        OperationKind::Read(Found::Value(value)) => match write_of(value) {
             Some(write) if write.began <= event.ended => Some(write),
             _ => return wrong(),
         },
     };
     let earlier = events.iter().filter(|earlier| earlier.ended < event.began);
     let mut binding = earlier.filter_map(|earlier| match earlier.deed {
-        Deed::Write { error: None, .. } => Some(*earlier),
-        Deed::Read(Found::Value(value)) if earlier.client == event.client => write_of(value),
+        OperationKind::Write { error: None, .. } => Some(*earlier),
+        OperationKind::Read(Found::Value(value)) if earlier.client == event.client => {
+            write_of(value)
+        }
         _ => None,
     });
     let missed = binding.find(|newer| returned.is_none_or(|write| write.ended < newer.began))?;
@@ -90,7 +94,7 @@ mod tests {
 
     use super::{super::history::File, *};
 
-    fn event(client: u64, during: Range<u64>, deed: Deed) -> Event {
+    fn event(client: u64, during: Range<u64>, deed: OperationKind) -> Event {
         Event {
             client: (client, 0),
             file: File {
@@ -104,16 +108,16 @@ mod tests {
     }
 
     fn write(value: u64, during: Range<u64>) -> Event {
-        event(0, during, Deed::Write { value, error: None })
+        event(0, during, OperationKind::Write { value, error: None })
     }
 
     fn failed_write(value: u64, during: Range<u64>) -> Event {
         let error = Some("read-only".into());
-        event(0, during, Deed::Write { value, error })
+        event(0, during, OperationKind::Write { value, error })
     }
 
     fn read(client: u64, found: Found, during: Range<u64>) -> Event {
-        event(client, during, Deed::Read(found))
+        event(client, during, OperationKind::Read(found))
     }
 
     fn verdict(events: &[Event]) -> Vec<&'static str> {

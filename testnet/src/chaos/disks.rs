@@ -24,7 +24,7 @@ pub type Shard = (StripeId, u8);
 pub type Holdings = BTreeMap<String, BTreeSet<Shard>>;
 
 #[derive(Clone, Copy)]
-enum Harm {
+enum Damage {
     /// It is damaged for as long as the file is this one.
     Rotten(Stamp),
     Vanished,
@@ -34,7 +34,7 @@ enum Harm {
 
 /// Each file that the run has harmed, with the machine and the time.
 #[derive(Default)]
-pub struct Disks(Mutex<HashMap<PathBuf, (String, u64, Harm)>>);
+pub struct Disks(Mutex<HashMap<PathBuf, (String, u64, Damage)>>);
 
 fn shard_at(path: &Path) -> Option<Shard> {
     let (stripe, slot) = path.file_name()?.to_str()?.split_once('.')?;
@@ -42,7 +42,7 @@ fn shard_at(path: &Path) -> Option<Shard> {
 }
 
 impl Disks {
-    fn enter(&self, machine: &Machine, path: PathBuf, at: u64, harm: Harm) {
+    fn enter(&self, machine: &Machine, path: PathBuf, at: u64, harm: Damage) {
         lock(&self.0).insert(path, (machine.name.clone(), at, harm));
     }
 
@@ -55,14 +55,14 @@ impl Disks {
         fraction: f64,
     ) -> Result<()> {
         for (path, stamp) in Machine::corrupt_files(files, fraction)? {
-            self.enter(machine, path, history.now(), Harm::Rotten(stamp));
+            self.enter(machine, path, history.now(), Damage::Rotten(stamp));
         }
         Ok(())
     }
 
     pub fn remove(&self, history: &History, machine: &Machine, files: &[PathBuf]) -> Result<()> {
         for path in files {
-            self.enter(machine, path.clone(), history.now(), Harm::Vanished);
+            self.enter(machine, path.clone(), history.now(), Damage::Vanished);
             match fs::remove_file(path) {
                 Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error.into()),
                 _ => {}
@@ -74,7 +74,7 @@ impl Disks {
     /// `machine` must be stopped.
     pub fn wipe(&self, history: &History, machine: &Machine) -> Result<()> {
         for path in machine.shard_files() {
-            self.enter(machine, path, history.now(), Harm::Wiped);
+            self.enter(machine, path, history.now(), Damage::Wiped);
         }
         machine.wipe()
     }
@@ -82,7 +82,9 @@ impl Disks {
     /// The undamaged shards of `vault` that each of `nodes` has now.
     pub fn look(&self, nodes: &[Machine], vault: VaultId) -> Holdings {
         let sound = |path: PathBuf| match lock(&self.0).get(&path) {
-            Some((.., Harm::Rotten(stamp))) if Stamp::at(&path).is_none_or(|s| s == *stamp) => None,
+            Some((.., Damage::Rotten(stamp))) if Stamp::at(&path).is_none_or(|s| s == *stamp) => {
+                None
+            }
             _ => shard_at(&path),
         };
         let of = |node: &Machine| {
@@ -98,7 +100,7 @@ impl Disks {
         let (harmed, timeline) = (lock(&self.0), history.timeline());
         for (path, (node, when, harm)) in harmed.iter() {
             let is_excused = || match harm {
-                Harm::Wiped => at <= *when,
+                Damage::Wiped => at <= *when,
                 _ => u128::from(timeline.uptime(node, &(*when..at))) < NOTICE.as_micros(),
             };
             if path.iter().any(|part| *part == *folder) && is_excused() {

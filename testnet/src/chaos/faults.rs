@@ -12,7 +12,7 @@ use shardkeep::Operator;
 use shardkeep_node::store::INDEX;
 use shardkeep_protocol::policy::Tier;
 
-use super::{causes::Action, rounds::Saboteur, timers};
+use super::{causes::Action, rounds::FaultInjector, timers};
 use crate::Machine;
 
 /// How often the operator tries an order, which outlasts any election.
@@ -83,14 +83,14 @@ impl Fault {
 
 /// A fault, and the machine that it is aimed at. Some kinds make no use of that.
 #[derive(Clone)]
-pub(super) struct Strike {
+pub(super) struct Injection {
     pub fault: Fault,
     pub machine: Machine,
 }
 
-impl Saboteur<'_> {
+impl FaultInjector<'_> {
     /// What `strike` is aimed at, and the nodes that it puts out of action.
-    pub(super) fn reach(&self, strike: &Strike) -> Result<(String, Vec<String>)> {
+    pub(super) fn reach(&self, strike: &Injection) -> Result<(String, Vec<String>)> {
         use Fault::*;
         let (name, mut nodes) = (strike.machine.name.clone(), self.fleet.nodes()?);
         let target = match strike.fault {
@@ -115,7 +115,7 @@ impl Saboteur<'_> {
     }
 
     /// `round` is all the strikes of its round.
-    pub(super) fn inflict(&mut self, strike: &Strike, round: &[Strike]) -> Result<()> {
+    pub(super) fn inflict(&mut self, strike: &Injection, round: &[Injection]) -> Result<()> {
         let (machine, run) = (&strike.machine, self.run);
         let id = || machine.id().context("a node has not booted yet");
         match strike.fault {
@@ -178,17 +178,17 @@ impl Saboteur<'_> {
             Fault::Rebalance => self.rebalance(),
             Fault::Replan => {
                 self.revalue_nodes()?;
-                run.errands.add(strike.fault);
+                run.owner_commands.add(strike.fault);
                 Ok(())
             }
             Fault::Mirror | Fault::DamageStandby => {
-                run.errands.add(strike.fault);
+                run.owner_commands.add(strike.fault);
                 Ok(())
             }
         }
     }
 
-    pub(super) fn undo(&mut self, Strike { fault, machine }: &Strike) -> Result<()> {
+    pub(super) fn undo(&mut self, Injection { fault, machine }: &Injection) -> Result<()> {
         let id = || machine.id().context("a node has not booted yet");
         match fault {
             _ if fault.keeps_down() => self.fleet.revive(slice::from_ref(machine)),
@@ -216,7 +216,7 @@ impl Saboteur<'_> {
     }
 
     /// Machines that other strikes of the round keep down do not come back with the power.
-    fn cut_power(&mut self, round: &[Strike]) -> Result<()> {
+    fn cut_power(&mut self, round: &[Injection]) -> Result<()> {
         let mut machines = self.fleet.machines()?;
         self.fleet.power_off(&machines)?;
         self.pause(Duration::from_secs(1));

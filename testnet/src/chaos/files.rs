@@ -9,7 +9,7 @@ use shardkeep::{Error, Vault, catalogue::VaultPath, transfer::Progress};
 use super::{
     VAULTS,
     causes::Action,
-    history::{Deed, File, Found},
+    history::{File, Found, OperationKind},
     workload::Actor,
 };
 
@@ -87,7 +87,7 @@ pub async fn assemble(actor: &mut Actor<'_>) {
             .rename(&draft, &VaultPath::parse(file.path.as_bytes())?)
             .await
     };
-    let deed = |outcome: Result<_, _>| Deed::Write {
+    let deed = |outcome: Result<_, _>| OperationKind::Write {
         value,
         error: outcome.err(),
     };
@@ -120,7 +120,7 @@ pub async fn write(actor: &mut Actor<'_>, file: &File) {
             .put_stream(&mut &bytes[..], &path, &Progress::default())
             .await
     };
-    let deed = |outcome: Result<_, _>| Deed::Write {
+    let deed = |outcome: Result<_, _>| OperationKind::Write {
         value,
         error: outcome.err(),
     };
@@ -140,6 +140,6 @@ pub async fn read(actor: &mut Actor<'_>, file: &File) -> bool {
             Err(error) => Err(error),
         }
     };
-    let deed = |outcome: Result<_, _>| Deed::Read(outcome.unwrap_or_else(Found::Error));
+    let deed = |outcome: Result<_, _>| OperationKind::Read(outcome.unwrap_or_else(Found::Error));
     actor.attempt(Action::Read, file, cat, deed).await
 }

@@ -29,12 +29,12 @@ pub struct Event {
     /// Microseconds into the run.
     pub began: u64,
     pub ended: u64,
-    pub deed: Deed,
+    pub deed: OperationKind,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize)]
 #[serde(rename_all = "lowercase")]
-pub enum Deed {
+pub enum OperationKind {
     /// Each write has a value of its own. One that ended in an error may still take effect.
     Write {
         value: u64,
@@ -49,7 +49,7 @@ pub enum Deed {
     },
 }
 
-impl Deed {
+impl OperationKind {
     pub fn pruned(&self) -> u64 {
         match self {
             Self::Prune(Ok(stripes)) => *stripes,

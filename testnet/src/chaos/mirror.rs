@@ -13,10 +13,10 @@ use shardkeep::{
 use super::{
     CLIENTS, Run, VAULTS,
     causes::Action,
-    errands::REST,
     faults::Fault,
     files,
-    history::{Deed, Event, File},
+    history::{Event, File, OperationKind},
+    owner_commands::REST,
     report::{Finding, FindingKind},
 };
 
@@ -29,7 +29,7 @@ type Contents = BTreeMap<&'static str, u64>;
 pub(super) async fn work(run: &Run<'_>) -> Result<()> {
     let mut rng = StdRng::seed_from_u64(run.seed ^ ((CLIENT + 1) << 56));
     while !run.over.load(Relaxed) {
-        if run.errands.has(Fault::Mirror) {
+        if run.owner_commands.has(Fault::Mirror) {
             let mirror = Mirror {
                 run,
                 vault: VAULTS[rng.random_range(0..VAULTS.len())].0,
@@ -37,7 +37,7 @@ pub(super) async fn work(run: &Run<'_>) -> Result<()> {
                 repeats: Cell::new(0),
             };
             mirror.perform(&mut rng).await?;
-            run.errands.finish(Fault::Mirror);
+            run.owner_commands.finish(Fault::Mirror);
         }
         tokio::time::sleep(REST / 5).await;
     }
@@ -86,7 +86,7 @@ impl Mirror<'_> {
                 file: File { vault, path },
                 began,
                 ended: run.history.now(),
-                deed: Deed::Write { value, error: None },
+                deed: OperationKind::Write { value, error: None },
             });
         }
         Ok(())

@@ -7,7 +7,6 @@
 mod causes;
 mod check;
 mod disks;
-mod errands;
 mod faults;
 mod files;
 mod fleet;
@@ -15,6 +14,7 @@ mod health;
 mod history;
 mod logs;
 mod mirror;
+mod owner_commands;
 mod placements;
 mod pruning;
 mod replanning;
@@ -49,10 +49,10 @@ pub use self::{
 use self::{
     causes::{Failed, Symptom},
     disks::Disks,
-    errands::Errands,
     health::Inspector,
-    history::{Deed, Found, History},
-    rounds::Saboteur,
+    history::{Found, History, OperationKind},
+    owner_commands::OwnerCommands,
+    rounds::FaultInjector,
     workload::Actor,
 };
 use crate::Testnet;
@@ -97,14 +97,14 @@ impl Limits {
     }
 }
 
-/// What the saboteur and the clients share.
+/// What the injector and the clients share.
 struct Run<'a> {
     net: &'a Testnet,
     seed: u64,
     runtime: Runtime,
     history: History,
     disks: Disks,
-    errands: Errands,
+    owner_commands: OwnerCommands,
     /// Shared by all writes under way, and by all prunes.
     writing: RwLock<()>,
     pruning: RwLock<()>,
@@ -143,7 +143,7 @@ pub fn run_within(
         runtime: Runtime::new()?,
         history: History::new(),
         disks: Disks::default(),
-        errands: Errands::default(),
+        owner_commands: OwnerCommands::default(),
         writing: RwLock::default(),
         pruning: RwLock::default(),
         checked_claims: AtomicU64::new(0),
@@ -176,7 +176,10 @@ impl Run<'_> {
             anyhow::Ok(())
         })?;
         let actors = (0..CLIENTS).map(|number| Actor::new(self, number));
-        let (actors, mut saboteur) = (actors.collect::<Result<Vec<_>>>()?, Saboteur::new(self)?);
+        let (actors, mut injector) = (
+            actors.collect::<Result<Vec<_>>>()?,
+            FaultInjector::new(self)?,
+        );
         let (forks, rounds) = thread::scope(|scope| {
             let forks = scope.spawn(|| self.runtime.block_on(self.look_for_forks()));
             for actor in actors {
@@ -187,18 +190,18 @@ impl Run<'_> {
             let mirror = scope.spawn(|| self.runtime.block_on(mirror::work(self)));
             let (start, mut rounds) = (Instant::now(), Ok(()));
             while rounds.is_ok()
-                && !limits.are_reached(start.elapsed(), saboteur.done.values().sum())
+                && !limits.are_reached(start.elapsed(), injector.done.values().sum())
                 && !interrupted.load(Relaxed)
             {
-                rounds = saboteur.round();
+                rounds = injector.round();
             }
-            let rounds = rounds.and_then(|()| saboteur.settle());
+            let rounds = rounds.and_then(|()| injector.settle());
             self.over.store(true, Relaxed);
             let owner = joined(sharing).and(joined(mirror));
             (joined(forks), owner.and(rounds))
         });
         let ending = rounds.and_then(|()| {
-            let vaults = saboteur.heal_fully()?;
+            let vaults = injector.heal_fully()?;
             self.read_back(&vaults).map(|()| vaults)
         });
         let mut violations = check::check(&self.history.events());
@@ -214,17 +217,22 @@ impl Run<'_> {
         });
         violations.extend(forks?);
         let events = self.history.events().clone();
-        let count = |is: fn(&Deed) -> bool| events.iter().filter(|event| is(&event.deed)).count();
+        let count =
+            |is: fn(&OperationKind) -> bool| events.iter().filter(|event| is(&event.deed)).count();
         let report = Report {
             seed: self.seed,
-            faults: saboteur.done,
+            faults: injector.done,
             placements: vaults.iter().map(|vault| vault.epoch - 1).sum(),
-            writes: count(|deed| matches!(deed, Deed::Write { error: None, .. })),
-            failed_writes: count(|deed| matches!(deed, Deed::Write { error: Some(_), .. })),
-            reads: count(|deed| matches!(deed, Deed::Read(Found::Value(_) | Found::Absent))),
-            failed_reads: count(|deed| matches!(deed, Deed::Read(Found::Error(_)))),
+            writes: count(|deed| matches!(deed, OperationKind::Write { error: None, .. })),
+            failed_writes: count(|deed| {
+                matches!(deed, OperationKind::Write { error: Some(_), .. })
+            }),
+            reads: count(|deed| {
+                matches!(deed, OperationKind::Read(Found::Value(_) | Found::Absent))
+            }),
+            failed_reads: count(|deed| matches!(deed, OperationKind::Read(Found::Error(_)))),
             pruned: events.iter().map(|event| event.deed.pruned()).sum(),
-            revocations: count(|deed| matches!(deed, Deed::Trespass { .. })),
+            revocations: count(|deed| matches!(deed, OperationKind::Trespass { .. })),
             violations,
         };
         let (failures, mut causes) = (self.history.failures(), BTreeMap::new());

@@ -2,7 +2,7 @@
 
 use shardkeep::{Vault, prune::Retention};
 
-use super::{causes::Action, files, history::Deed, workload::Actor};
+use super::{causes::Action, files, history::OperationKind, workload::Actor};
 
 pub async fn prune(actor: &mut Actor<'_>) {
     let run = actor.run;
@@ -18,7 +18,7 @@ pub async fn prune(actor: &mut Actor<'_>) {
     let prune = async |vault: &Vault| Ok(vault.prune(&rule, false).await?.stripes);
     let began = run.history.now();
     actor
-        .attempt(Action::Prune, &file, prune, Deed::Prune)
+        .attempt(Action::Prune, &file, prune, OperationKind::Prune)
         .await;
     let during = began..run.history.now();
     run.history.timeline().prunes.push((file.vault, during));

@@ -23,7 +23,7 @@ use tokio::{sync::RwLockWriteGuard, time::timeout};
 
 use super::{
     NODES, Run,
-    faults::{Fault, Fault::*, Strike},
+    faults::{Fault, Fault::*, Injection},
     fleet::Fleet,
     health::{Inspected, Inspector},
     timeline::{OPEN, Span},
@@ -70,7 +70,7 @@ const LOSSES: &[Fault] = &[
     VanishStopped,
     DamageStandby,
 ];
-const CHORES: &[Fault] = &[Ban, Drain, Rebalance, Replan, Mirror, SlowRepair];
+const MAINTENANCE: &[Fault] = &[Ban, Drain, Rebalance, Replan, Mirror, SlowRepair];
 
 /// Deals every card once before any comes again, so that a short run meets every kind.
 struct Deck<T: 'static>(&'static [T], Vec<T>);
@@ -87,7 +87,7 @@ impl<T: Copy> Deck<T> {
     }
 }
 
-pub(super) struct Saboteur<'a> {
+pub(super) struct FaultInjector<'a> {
     pub run: &'a Run<'a>,
     pub rng: StdRng,
     pub fleet: Fleet<'a>,
@@ -104,7 +104,7 @@ pub(super) struct Saboteur<'a> {
     is_settled: bool,
 }
 
-impl<'a> Saboteur<'a> {
+impl<'a> FaultInjector<'a> {
     pub fn new(run: &'a Run<'a>) -> Result<Self> {
         Ok(Self {
             run,
@@ -116,7 +116,7 @@ impl<'a> Saboteur<'a> {
             inspector: Inspector::new(run),
             themes: Deck(THEMES, vec![]),
             losses: Deck(LOSSES, vec![]),
-            chores: Deck(CHORES, vec![]),
+            chores: Deck(MAINTENANCE, vec![]),
             is_settled: true,
         })
     }
@@ -168,7 +168,7 @@ impl<'a> Saboteur<'a> {
         thread::sleep(longest.mul_f64(self.rng.random()));
     }
 
-    fn begin(&mut self, strike: &Strike) -> Result<usize> {
+    fn begin(&mut self, strike: &Injection) -> Result<usize> {
         let (history, (target, nodes)) = (&self.run.history, self.reach(strike)?);
         let span = Span {
             fault: strike.fault,
@@ -208,7 +208,7 @@ impl<'a> Saboteur<'a> {
     }
 
     /// The strikes in their order: losses, orders, outages, and last the TTPs.
-    fn plan(&mut self, theme: Theme, is_lull: bool) -> Result<Vec<Strike>> {
+    fn plan(&mut self, theme: Theme, is_lull: bool) -> Result<Vec<Injection>> {
         let (mut ttps, leader) = (self.run.net.ttps()?, self.run.net.leader()?);
         let mut nodes = self.fleet.nodes()?;
         nodes.shuffle(&mut self.rng);
@@ -240,7 +240,7 @@ impl<'a> Saboteur<'a> {
                 }
                 _ => self.take_node(fault, &mut nodes),
             };
-            round.extend(machine.map(|machine| Strike { fault, machine }));
+            round.extend(machine.map(|machine| Injection { fault, machine }));
         }
         // The leader comes first, since its loss is the hardest.
         ttps.sort_by_key(|ttp| ttp.name != leader.name);
@@ -254,7 +254,7 @@ impl<'a> Saboteur<'a> {
         kinds.retain(|kind| *kind != WipeTtp || ttps.len() == 1);
         for machine in ttps {
             let fault = kinds.choose(&mut self.rng);
-            round.extend(fault.map(|&fault| Strike { fault, machine }));
+            round.extend(fault.map(|&fault| Injection { fault, machine }));
         }
         Ok(round)
     }
@@ -339,7 +339,7 @@ impl<'a> Saboteur<'a> {
                     noted = why.to_string();
                 }
             }
-            let holds = start.elapsed() > HEALING_UNDER_LOAD && run.errands.is_empty();
+            let holds = start.elapsed() > HEALING_UNDER_LOAD && run.owner_commands.is_empty();
             run.hold_writes.store(holds, Relaxed);
             thread::sleep(Duration::from_millis(300) + start.elapsed() / 50);
         }
@@ -350,7 +350,7 @@ impl<'a> Saboteur<'a> {
         let unready = timeout(timers().replace, self.fleet.unready()).await;
         let unready = unready.context("the TTP does not answer")??;
         ensure!(unready.is_empty(), "{} not ready", unready.join(", "));
-        let is_idle = self.run.errands.is_empty();
+        let is_idle = self.run.owner_commands.is_empty();
         ensure!(is_idle, "the owner has not got through a command");
         let copies = self.inspector.inspect_all().await?;
         let is_ailing = |copy: &&Inspected| !copy.has_full_tolerance() || !is_done(copy);

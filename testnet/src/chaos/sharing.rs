@@ -18,10 +18,10 @@ use tokio::time::{sleep, timeout};
 use super::{
     CLIENTS, PARITY, Run, VAULTS,
     causes::Action,
-    errands::REST,
     faults::Fault,
     files,
-    history::{Deed, Event, File},
+    history::{Event, File, OperationKind},
+    owner_commands::REST,
     replanning,
     workload::Actor,
 };
@@ -42,13 +42,13 @@ pub(super) async fn work(run: &Run<'_>) -> Result<()> {
     let mut modes = [Mode::Active, Mode::Lazy, Mode::Standby];
     let mut replans = 0u8;
     while !run.over.load(Relaxed) {
-        if run.errands.has(Fault::DamageStandby) {
+        if run.owner_commands.has(Fault::DamageStandby) {
             share_and_revoke(&mut guest, Mode::DamagedStandby).await?;
-            run.errands.finish(Fault::DamageStandby);
-        } else if run.errands.has(Fault::Replan) {
+            run.owner_commands.finish(Fault::DamageStandby);
+        } else if run.owner_commands.has(Fault::Replan) {
             replanning::replan(run, replans).await;
             replans = replans.wrapping_add(1);
-            run.errands.finish(Fault::Replan);
+            run.owner_commands.finish(Fault::Replan);
         } else {
             if !run.hold_writes.load(Relaxed) {
                 share_and_revoke(&mut guest, modes[0]).await?;
@@ -101,7 +101,7 @@ async fn share_and_revoke(guest: &mut Actor<'_>, mode: Mode) -> Result<()> {
     let revoke = async |vault: &Vault| vault.revoke(id.user, mode == Mode::Active).await;
     if (run.persist_in_switch(Action::Revoke, name, revoke).await).is_some() {
         run.history.note(format!("revoked in {name}: {mode:?}"));
-        trespass(run, &home, &placement, file).await;
+        try_revoked_access(run, &home, &placement, file).await;
     }
     Ok(())
 }
@@ -126,7 +126,7 @@ fn damage(run: &Run<'_>, standby: &Vault, rng: &mut StdRng) -> Result<()> {
     Ok(())
 }
 
-async fn trespass(run: &Run<'_>, home: &Home, placement: &Placement, file: File) {
+async fn try_revoked_access(run: &Run<'_>, home: &Home, placement: &Placement, file: File) {
     let began = run.history.now();
     let Ok(client) = Client::connect(home.clone()).await else {
         return;
@@ -146,7 +146,7 @@ async fn trespass(run: &Run<'_>, home: &Home, placement: &Placement, file: File)
         file,
         began,
         ended: run.history.now(),
-        deed: Deed::Trespass { served_by },
+        deed: OperationKind::Trespass { served_by },
     };
     run.history.events().push(event);
 }

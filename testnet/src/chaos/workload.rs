@@ -11,7 +11,7 @@ use super::{
     Run,
     causes::Action,
     files,
-    history::{Deed, Event, File},
+    history::{Event, File, OperationKind},
     pruning,
 };
 
@@ -23,7 +23,7 @@ struct Operation {
     run: for<'a> fn(&'a mut Actor<'_>) -> LocalBoxFuture<'a, ()>,
 }
 
-/// Another kind of operation takes a function, a row here, and a [`Deed`] if it is to be judged.
+/// Another kind of operation takes a function, a row here, and an [`OperationKind`] if it is to be judged.
 const OPERATIONS: &[Operation] = &[
     Operation {
         weight: 5,
@@ -111,7 +111,7 @@ impl<'a> Actor<'a> {
         action: Action,
         file: &File,
         work: impl AsyncFnOnce(&Vault) -> shardkeep::Result<T>,
-        deed: impl FnOnce(Result<T, String>) -> Deed,
+        deed: impl FnOnce(Result<T, String>) -> OperationKind,
     ) -> bool {
         let (run, began) = (self.run, self.run.history.now());
         let attempt = async {

@@ -35,7 +35,7 @@ pub struct StruckOut {
 }
 
 /// A run of failed audits.
-struct Spell {
+struct FailureRun {
     began: Duration,
     progressed: Duration,
     struck: Duration,
@@ -54,7 +54,7 @@ pub struct Strikes(BTreeMap<NodeId, BTreeMap<VaultId, Account>>);
 struct Account {
     /// What it should hold, as of the last audit.
     blocks: u64,
-    spell: Option<Spell>,
+    run: Option<FailureRun>,
 }
 
 /// The least time between two strikes, given the grace period of a silent node. Audits that come
@@ -75,7 +75,7 @@ impl Strikes {
     /// Clears the strikes of a node that cannot help what it lacks.
     pub fn pardon(&mut self, node: NodeId, vault: VaultId) {
         if let Some(account) = self.0.get_mut(&node).and_then(|all| all.get_mut(&vault)) {
-            account.spell = None;
+            account.run = None;
         }
     }
 
@@ -91,10 +91,10 @@ impl Strikes {
         let account = accounts.entry(vault).or_default();
         account.blocks = seen.blocks;
         if seen.outcome == Outcome::Passed {
-            account.spell = None;
+            account.run = None;
             return None;
         }
-        let spell = account.spell.get_or_insert(Spell {
+        let run = account.run.get_or_insert(FailureRun {
             began: now,
             progressed: now,
             struck: now,
@@ -103,27 +103,27 @@ impl Strikes {
             damaged: false,
             repaired: seen.repaired,
         });
-        if spell.failures == 0 || now >= spell.struck + spacing(grace) {
-            spell.struck = now;
-            spell.failures += 1;
-            spell.inexcusable = match seen.outcome {
-                Outcome::Wrong | Outcome::Unreachable => spell.inexcusable + 1,
+        if run.failures == 0 || now >= run.struck + spacing(grace) {
+            run.struck = now;
+            run.failures += 1;
+            run.inexcusable = match seen.outcome {
+                Outcome::Wrong | Outcome::Unreachable => run.inexcusable + 1,
                 _ => 0,
             };
         }
-        spell.damaged |= matches!(seen.outcome, Outcome::Damaged | Outcome::Wrong);
+        run.damaged |= matches!(seen.outcome, Outcome::Damaged | Outcome::Wrong);
         // The count starts again when the node does.
-        if seen.repaired != std::mem::replace(&mut spell.repaired, seen.repaired) {
-            spell.progressed = now;
+        if seen.repaired != std::mem::replace(&mut run.repaired, seen.repaired) {
+            run.progressed = now;
         }
         // A node rebuilds one vault after another, so this one may have to wait for all the rest.
         let owed: u64 = accounts.values().map(|a| a.blocks * BLOCK as u64).sum();
-        let (spell, patience) = (accounts.get(&vault)?.spell.as_ref()?, 2 * grace);
-        let stalled = now >= spell.progressed + patience;
-        let overdue = now >= spell.began + patience + Duration::from_secs(owed / SLOWEST);
-        let blatant = spell.inexcusable >= STRIKES;
-        (blatant || spell.failures >= STRIKES && (stalled || overdue)).then_some(StruckOut {
-            own_fault: blatant || spell.damaged,
+        let (run, patience) = (accounts.get(&vault)?.run.as_ref()?, 2 * grace);
+        let stalled = now >= run.progressed + patience;
+        let overdue = now >= run.began + patience + Duration::from_secs(owed / SLOWEST);
+        let blatant = run.inexcusable >= STRIKES;
+        (blatant || run.failures >= STRIKES && (stalled || overdue)).then_some(StruckOut {
+            own_fault: blatant || run.damaged,
         })
     }
 }

@@ -172,7 +172,7 @@ impl Batch {
 }
 
 /// One token in the making. It is shown the shards of its slot in order.
-pub struct Tally {
+pub struct TokenBuilder {
     /// Those still to come, last first.
     places: Vec<Place>,
     stripes: usize,
@@ -180,7 +180,7 @@ pub struct Tally {
     pieces: Vec<u8>,
 }
 
-impl Tally {
+impl TokenBuilder {
     pub fn new(secret: &Secret, group: u16, slot: u8, from: &Population, stripes: usize) -> Self {
         let (point, mut places) = derive(secret, group, slot, from);
         places.reverse();
@@ -214,14 +214,14 @@ pub struct Preparation {
     code: Code,
     groups: BTreeMap<u16, Vec<StripeRef>>,
     secrets: Vec<Secret>,
-    /// For each group and slot, a tally for each round.
-    tallies: BTreeMap<(u16, u8), Vec<Tally>>,
+    /// For each group and slot, a builder for each round.
+    builders: BTreeMap<(u16, u8), Vec<TokenBuilder>>,
 }
 
 impl Preparation {
     /// One round for each of `secrets`. `None` if that makes more than [`MAX_TOKENS`].
     pub fn new(code: Code, stripes: &[StripeRef], secrets: Vec<Secret>) -> Option<Self> {
-        let (mut groups, mut tallies) = (BTreeMap::<_, Vec<_>>::new(), BTreeMap::new());
+        let (mut groups, mut builders) = (BTreeMap::<_, Vec<_>>::new(), BTreeMap::new());
         for stripe in stripes {
             groups.entry(stripe.group).or_default().push(*stripe);
         }
@@ -231,15 +231,15 @@ impl Preparation {
         for (&group, stripes) in &groups {
             let from = population(code, stripes);
             for slot in 0..code.width() as u8 {
-                let tally = |secret| Tally::new(secret, group, slot, &from, stripes.len());
-                tallies.insert((group, slot), secrets.iter().map(tally).collect());
+                let builder = |secret| TokenBuilder::new(secret, group, slot, &from, stripes.len());
+                builders.insert((group, slot), secrets.iter().map(builder).collect());
             }
         }
         Some(Self {
             code,
             groups,
             secrets,
-            tallies,
+            builders,
         })
     }
 
@@ -252,9 +252,9 @@ impl Preparation {
     /// Takes in all the shards of a stripe, data shards first.
     pub fn add(&mut self, number: u32, stripe: &StripeRef, shards: &[Bytes]) {
         let slots = (stripe.group, 0)..=(stripe.group, u8::MAX);
-        for ((_, slot), tallies) in self.tallies.range_mut(slots) {
+        for ((_, slot), builders) in self.builders.range_mut(slots) {
             let shard = &shards[stripe.index_of(self.code, *slot)];
-            tallies.iter_mut().for_each(|t| t.add(number, shard));
+            builders.iter_mut().for_each(|t| t.add(number, shard));
         }
     }
 
@@ -264,9 +264,9 @@ impl Preparation {
             tokens: BTreeMap::new(),
         };
         let mut rounds: Vec<_> = self.secrets.into_iter().map(round).collect();
-        for (slot, tallies) in self.tallies {
-            for (round, tally) in rounds.iter_mut().zip(tallies) {
-                round.tokens.insert(slot, tally.finish());
+        for (slot, builders) in self.builders {
+            for (round, builder) in rounds.iter_mut().zip(builders) {
+                round.tokens.insert(slot, builder.finish());
             }
         }
         Batch {
@@ -276,3 +276,6 @@ impl Preparation {
         }
     }
 }
+
+#[doc(hidden)]
+pub use TokenBuilder as Tally;

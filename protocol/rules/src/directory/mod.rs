@@ -3,8 +3,8 @@
 //! Everything is checked on the way in and only ever replaced by something newer, so news can come
 //! from anyone, in any order, any number of times.
 
-mod learning;
-mod telling;
+mod incoming;
+mod outgoing;
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
@@ -162,7 +162,7 @@ impl Directory {
         })
     }
 
-    /// Whether `vault` goes by its name: it is not closed, nor a twin that has yet to take over.
+    /// Whether `vault` goes by its name: it is not closed, nor a standby that has yet to take over.
     pub fn is_named(&self, vault: &Descriptor) -> bool {
         match self.fact(Subject::Name(vault.id())) {
             Some(fact) => matches!(fact.body, FactBody::Naming { .. }),

@@ -48,9 +48,9 @@ pub enum Access {
         wanted: bool,
         serial: u64,
     },
-    /// The vault takes no more commits or grants, because a twin is about to take over.
+    /// The vault takes no more commits or grants, because a standby is about to take over.
     Seal,
-    /// This twin is taking over. It starts a key, which shuts out copies that are still under way.
+    /// This standby is taking over. It starts a key, which shuts out copies that are still under way.
     Open {
         keys: Handout,
         /// In the copies before this one.

@@ -1,4 +1,4 @@
-//! How a vault hands over to a twin, and how it ends.
+//! How a vault hands over to a standby, and how it ends.
 //!
 //! Only the owner's signed order closes a vault, and each node counts the wait that follows on its
 //! own clock. The TTP carries the order and says when all is ready, and can do no more than that.
@@ -21,9 +21,9 @@ pub const MAX_LINGER: Duration = Duration::from_secs(24 * 3600);
 pub enum Ending {
     /// It waits in the trash, and can be restored.
     Deleted,
-    /// A twin that is no longer wanted. It waits in the trash too.
+    /// A standby that is no longer wanted. It waits in the trash too.
     Discarded,
-    /// This twin holds all that it held, so it waits only for its readers.
+    /// This standby holds all that it held, so it waits only for its readers.
     Replaced(VaultId),
 }
 
@@ -100,7 +100,7 @@ impl AccessList {
         seals.next().map(|(id, _)| id)
     }
 
-    /// Whether this twin has begun to take over.
+    /// Whether this standby has begun to take over.
     pub fn is_open(&self) -> bool {
         let mut all = self.records.values();
         all.any(|access| matches!(access, Access::Open { .. }))

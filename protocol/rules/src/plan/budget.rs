@@ -27,7 +27,7 @@ impl Found<'_> {
         self.plan.each() as u64 * self.pick.price
     }
 
-    fn merit(&self) -> impl Ord + use<> {
+    fn score(&self) -> impl Ord + use<> {
         (self.pick.value, Reverse((self.cost(), self.plan.parity)))
     }
 }
@@ -85,7 +85,7 @@ pub(super) fn best<'a>(
         let limit = budget / plan.each() as u64;
         let (pick, rate) = relax(plan, pool, limit)?;
         let start = Found { plan, pool, pick };
-        if best.as_ref().is_none_or(|b| start.merit() > b.merit()) {
+        if best.as_ref().is_none_or(|b| start.score() > b.score()) {
             best = Some(start.clone());
         }
         gaps.extend(rate.map(|rate| Gap { start, rate, limit }));
@@ -228,7 +228,7 @@ impl<'s, 'a> Search<'s, 'a> {
         if left == 0 {
             let pick = pool.pick(self.taken.clone());
             let found = Found { plan, pool, pick };
-            if found.merit() > self.best.merit() {
+            if found.score() > self.best.score() {
                 *self.best = found;
             }
             return;

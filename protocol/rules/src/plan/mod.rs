@@ -27,9 +27,12 @@ use crate::{
 /// The rows of a chart. It also keeps every sum of prices well within 64 bits.
 pub const MAX_NODES: usize = 30_000;
 
+#[doc(hidden)]
+pub use Requirements as Wish;
+
 /// What is to be stored, and what it must survive.
 #[derive(Clone, Debug)]
-pub struct Wish {
+pub struct Requirements {
     pub data: usize,
     pub parity: RangeInclusive<usize>,
     /// The bytes in one part.
@@ -40,7 +43,7 @@ pub struct Wish {
     pub nodes: RangeInclusive<usize>,
 }
 
-impl Wish {
+impl Requirements {
     /// The plan that a vault was made from, with room for `part` bytes in each slot.
     pub fn of_vault(code: Code, policy: &Policy, part: u64) -> Self {
         Self {
@@ -158,15 +161,16 @@ pub struct Chart<'a> {
 }
 
 impl<'a> Chart<'a> {
-    pub fn new(wish: &Wish, market: &'a Market) -> Result<Self, Impossible> {
-        let counts = node_counts(wish, market)?;
+    pub fn new(requirements: &Requirements, market: &'a Market) -> Result<Self, Impossible> {
+        let counts = node_counts(requirements, market)?;
         let mut chart = Self {
             plans: Vec::new(),
             market,
             pools: BTreeMap::new(),
         };
         for nodes in counts {
-            let row = shapes(wish, nodes).find_map(|shape| chart.quote(wish, shape));
+            let row =
+                shapes(requirements, nodes).find_map(|shape| chart.quote(requirements, shape));
             let is_last = row.as_ref().is_some_and(|plan| plan.each() == 1);
             chart.plans.extend(row);
             if is_last {
@@ -174,22 +178,22 @@ impl<'a> Chart<'a> {
             }
         }
         if chart.plans.is_empty() {
-            let part = ByteSize(wish.part);
+            let part = ByteSize(requirements.part);
             return Err(Impossible::NoRoom { part });
         }
         Ok(chart)
     }
 
-    fn quote(&mut self, wish: &Wish, shape: Shape) -> Option<Plan> {
-        let (each, zoned) = (shape.each(), wish.tolerate_zones > 0);
-        let room = wish.part.saturating_mul(each as u64);
+    fn quote(&mut self, requirements: &Requirements, shape: Shape) -> Option<Plan> {
+        let (each, zoned) = (shape.each(), requirements.tolerate_zones > 0);
+        let room = requirements.part.saturating_mul(each as u64);
         let pool = self.pools.entry(each);
         let pool = pool.or_insert_with(|| self.market.pool(room, zoned));
         let least = |key: fn(&Offer) -> i128| pool.least(shape, key);
         Some(Plan {
             nodes: shape.nodes,
-            data: wish.data,
-            parity: shape.width - wish.data,
+            data: requirements.data,
+            parity: shape.width - requirements.data,
             cost_min: each as u64 * least(|offer| offer.price.into())?.price,
             cost_max: each as u64 * least(|offer| -i128::from(offer.price))?.price,
             value_min: least(|offer| offer.value.into())?.value,
@@ -219,8 +223,15 @@ impl<'a> Chart<'a> {
 }
 
 /// The numbers of nodes worth trying, or why there are none.
-fn node_counts(wish: &Wish, market: &Market) -> Result<RangeInclusive<usize>, Impossible> {
-    let (data, tolerate, zoned) = (wish.data, wish.tolerate, wish.tolerate_zones > 0);
+fn node_counts(
+    requirements: &Requirements,
+    market: &Market,
+) -> Result<RangeInclusive<usize>, Impossible> {
+    let (data, tolerate, zoned) = (
+        requirements.data,
+        requirements.tolerate,
+        requirements.tolerate_zones > 0,
+    );
     let widest = if zoned { MAX_SHARDS.into() } else { MAX_NODES };
     if tolerate == 0 {
         return Err(Impossible::NoTolerance);
@@ -228,7 +239,7 @@ fn node_counts(wish: &Wish, market: &Market) -> Result<RangeInclusive<usize>, Im
     if !(1..=widest).contains(&data) {
         return Err(Impossible::Parts(data));
     }
-    let limit = *wish.parity.end();
+    let limit = *requirements.parity.end();
     if limit < tolerate {
         return Err(Impossible::Parity {
             tolerate,
@@ -239,17 +250,17 @@ fn node_counts(wish: &Wish, market: &Market) -> Result<RangeInclusive<usize>, Im
     // With fewer, the nodes that fail would hold more than the parity allowed.
     let fewest = tolerate.saturating_add(data.div_ceil(limit / tolerate));
     let (needed, limit) = (
-        fewest.max(*wish.nodes.start()),
-        MAX_NODES.min(*wish.nodes.end()),
+        fewest.max(*requirements.nodes.start()),
+        MAX_NODES.min(*requirements.nodes.end()),
     );
     let (found, zones) = (market.size(), market.zones());
     if needed > limit {
         Err(Impossible::NodeLimit { needed, limit })
     } else if needed > found {
         Err(Impossible::TooFewNodes { needed, found })
-    } else if zones <= wish.tolerate_zones {
+    } else if zones <= requirements.tolerate_zones {
         Err(Impossible::TooFewZones {
-            tolerate: wish.tolerate_zones,
+            tolerate: requirements.tolerate_zones,
             found: zones,
         })
     } else {
@@ -257,24 +268,25 @@ fn node_counts(wish: &Wish, market: &Market) -> Result<RangeInclusive<usize>, Im
     }
 }
 
-/// The shapes on `nodes` nodes that survive the losses wished for, by rising parity. Without zones,
+/// The shapes on `nodes` nodes that survive the required losses, by rising parity. Without zones,
 /// more parity than the least would help nothing.
-fn shapes(wish: &Wish, nodes: usize) -> impl Iterator<Item = Shape> {
-    let least = least_parity(wish.data, nodes, wish.tolerate).unwrap_or(usize::MAX);
+fn shapes(requirements: &Requirements, nodes: usize) -> impl Iterator<Item = Shape> {
+    let least = least_parity(requirements.data, nodes, requirements.tolerate).unwrap_or(usize::MAX);
     let first = least
-        .max(*wish.parity.start())
-        .max(nodes.saturating_sub(wish.data));
-    let last = match wish.tolerate_zones {
+        .max(*requirements.parity.start())
+        .max(nodes.saturating_sub(requirements.data));
+    let last = match requirements.tolerate_zones {
         0 => first,
         _ => MAX_SHARDS.into(),
     };
-    (first..=last.min(*wish.parity.end())).filter_map(move |parity| {
+    (first..=last.min(*requirements.parity.end())).filter_map(move |parity| {
         let shape = Shape {
             nodes,
-            width: wish.data + parity,
-            zone_limit: parity.checked_div(wish.tolerate_zones),
+            width: requirements.data + parity,
+            zone_limit: parity.checked_div(requirements.tolerate_zones),
         };
         // Zones may make the spread uneven, so then any node may be one of the fullest.
-        (shape.zone_limit.is_none() || wish.tolerate * shape.each() <= parity).then_some(shape)
+        (shape.zone_limit.is_none() || requirements.tolerate * shape.each() <= parity)
+            .then_some(shape)
     })
 }

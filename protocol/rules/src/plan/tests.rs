@@ -24,8 +24,8 @@ fn published_tiers() -> Market {
     Market::of_tiers([terms(0, 100, 5), terms(0, 60, 3), terms(0, 30, 2)])
 }
 
-fn wish(data: usize, tolerate: usize, tolerate_zones: usize) -> Wish {
-    Wish {
+fn requirements(data: usize, tolerate: usize, tolerate_zones: usize) -> Requirements {
+    Requirements {
         data,
         parity: 1..=usize::MAX,
         part: 60,
@@ -81,7 +81,7 @@ fn spreads(parts: usize, nodes: usize, most: usize) -> Vec<Vec<usize>> {
 #[test]
 fn published_example_is_reproduced() {
     let market = published_tiers();
-    let chart = Chart::new(&wish(4, 1, 0), &market).unwrap();
+    let chart = Chart::new(&requirements(4, 1, 0), &market).unwrap();
     let row = |p: &Plan| {
         let ranges = [p.cost_min, p.cost_max, p.value_min, p.value_max];
         (p.nodes, p.parity, ranges)
@@ -104,7 +104,9 @@ fn published_example_is_reproduced() {
 fn parity_survives_every_failure_set_and_no_spread_of_less_does() {
     let market = published_tiers();
     for (data, losses) in (1..=8).flat_map(|data| (1..=3).map(move |losses| (data, losses))) {
-        let plans = Chart::new(&wish(data, losses, 0), &market).unwrap().plans;
+        let plans = Chart::new(&requirements(data, losses, 0), &market)
+            .unwrap()
+            .plans;
         let counts = plans.iter().map(|plan| plan.nodes);
         assert!(counts.eq(losses + 1..=data + losses));
         for plan in plans {
@@ -122,14 +124,18 @@ fn parity_survives_every_failure_set_and_no_spread_of_less_does() {
 }
 
 /// The cost and value of every set of nodes that has the room and the zones for `shape`.
-fn every_choice(nodes: &[(Terms, u64)], wish: &Wish, shape: Shape) -> Vec<(u64, u64)> {
+fn every_choice(
+    nodes: &[(Terms, u64)],
+    requirements: &Requirements,
+    shape: Shape,
+) -> Vec<(u64, u64)> {
     let each = shape.each();
     let quote = |set: Vec<usize>| {
         let set: Vec<_> = set.into_iter().map(|n| &nodes[n]).collect();
         let in_zone = |zone: u8| set.iter().filter(|n| n.0.zone == zone.to_string()).count();
         let limit = shape.zone_limit.unwrap_or(usize::MAX);
         let capacity: usize = (0..4).map(|zone| limit.min(in_zone(zone) * each)).sum();
-        let fits = set.iter().all(|n| n.1 >= wish.part * each as u64)
+        let fits = set.iter().all(|n| n.1 >= requirements.part * each as u64)
             && (0..4).all(|zone| in_zone(zone) <= limit)
             && capacity >= shape.width;
         let price: u64 = set.iter().map(|n| u64::from(n.0.price)).sum();
@@ -140,7 +146,7 @@ fn every_choice(nodes: &[(Terms, u64)], wish: &Wish, shape: Shape) -> Vec<(u64, 
     sets.filter_map(quote).collect()
 }
 
-fn assert_sound(choice: &Choice, wish: &Wish) {
+fn assert_sound(choice: &Choice, requirements: &Requirements) {
     let (seats, mut zones) = (&choice.seats, BTreeMap::<_, usize>::new());
     for seat in seats {
         *zones.entry(&seat.terms.zone).or_default() += seat.parts;
@@ -149,9 +155,16 @@ fn assert_sound(choice: &Choice, wish: &Wish) {
     let zones: Vec<_> = zones.into_values().collect();
     let ids: std::collections::BTreeSet<_> = seats.iter().map(|seat| seat.id).collect();
     assert_eq!(ids.len(), choice.plan.nodes);
-    assert_eq!(loads.iter().sum::<usize>(), wish.data + choice.plan.parity);
-    assert!(!loads.contains(&0) && survives(&loads, wish.tolerate, wish.data));
-    assert!(survives(&zones, wish.tolerate_zones, wish.data));
+    assert_eq!(
+        loads.iter().sum::<usize>(),
+        requirements.data + choice.plan.parity
+    );
+    assert!(!loads.contains(&0) && survives(&loads, requirements.tolerate, requirements.data));
+    assert!(survives(
+        &zones,
+        requirements.tolerate_zones,
+        requirements.data
+    ));
     let actual = seats.iter().map(|s| s.parts as u64 * s.terms.price as u64);
     assert!(actual.sum::<u64>() <= choice.cost);
 }
@@ -168,19 +181,20 @@ fn ranges_and_choices_equal_those_of_trying_every_set_of_nodes() {
         };
         let nodes: Vec<_> = (0..count).map(node).collect();
         let [data, tolerate, zones] = [1 + below(7), 1 + below(2), below(3)].map(|n| n as usize);
-        let (wish, market) = (wish(data, tolerate, zones), market(&nodes));
-        let Ok(chart) = Chart::new(&wish, &market) else {
-            let mut all =
-                (tolerate + 1..=nodes.len()).flat_map(|count| shapes(&wish, count).take(20));
-            assert!(all.all(|shape| every_choice(&nodes, &wish, shape).is_empty()));
+        let (requirements, market) = (requirements(data, tolerate, zones), market(&nodes));
+        let Ok(chart) = Chart::new(&requirements, &market) else {
+            let mut all = (tolerate + 1..=nodes.len())
+                .flat_map(|count| shapes(&requirements, count).take(20));
+            assert!(all.all(|shape| every_choice(&nodes, &requirements, shape).is_empty()));
             continue;
         };
         let mut all = Vec::new();
         for plan in &chart.plans {
-            for leaner in shapes(&wish, plan.nodes).take_while(|shape| *shape != plan.shape) {
-                assert!(every_choice(&nodes, &wish, leaner).is_empty());
+            for leaner in shapes(&requirements, plan.nodes).take_while(|shape| *shape != plan.shape)
+            {
+                assert!(every_choice(&nodes, &requirements, leaner).is_empty());
             }
-            let choices = every_choice(&nodes, &wish, plan.shape);
+            let choices = every_choice(&nodes, &requirements, plan.shape);
             let costs = || choices.iter().map(|choice| choice.0);
             let values = || choices.iter().map(|choice| choice.1);
             assert_eq!(
@@ -195,7 +209,7 @@ fn ranges_and_choices_equal_those_of_trying_every_set_of_nodes() {
             let choice = chart.choose(Some(budget)).ok();
             assert_eq!(choice.as_ref().map(|c| (c.cost, c.value)), best.copied());
             if let Some(choice) = choice {
-                assert_sound(&choice, &wish);
+                assert_sound(&choice, &requirements);
                 chosen[zones] += 1;
             }
         }
@@ -214,30 +228,38 @@ fn choice_among_a_thousand_nodes_is_proven_best() {
     };
     let uneven = self::market(&(0..1000).zip(tiers).map(node).collect::<Vec<_>>());
     for zones in [0, 1] {
-        let chart = Chart::new(&wish(4, 2, zones), &uneven).unwrap();
+        let chart = Chart::new(&requirements(4, 2, zones), &uneven).unwrap();
         assert!(chart.choose(Some(3604)).unwrap().proven);
     }
-    for (wish, budget) in [(wish(999, 1, 0), 70_007), (wish(16, 2, 1), 1234)] {
-        let chart = Chart::new(&wish, &market).unwrap();
+    for (requirements, budget) in [
+        (requirements(999, 1, 0), 70_007),
+        (requirements(16, 2, 1), 1234),
+    ] {
+        let chart = Chart::new(&requirements, &market).unwrap();
         let choice = chart.choose(Some(budget)).unwrap();
         assert!(choice.proven && choice.cost <= budget);
     }
 }
 
 #[test]
-fn impossible_wishes_say_why() {
+fn impossible_requirements_say_why() {
     let market = market(&[0, 0, 1].map(|zone| (terms(zone, 1, 1), 100)));
-    let why = |wish: Wish| Chart::new(&wish, &market).err().unwrap().to_string();
-    assert!(why(wish(4, 0, 0)).contains("at least one node"));
-    assert!(why(wish(4, 3, 0)).contains("at least 4 ready nodes, and there are 3"));
-    assert!(why(wish(4, 1, 2)).contains("in at least 3, and they are in 2"));
-    assert!(why(wish(4, 1, 0)).contains("lack the room for parts of 60 B"));
-    assert!(why(wish(usize::MAX, 1, 0)).contains("use a larger block"));
-    assert!(why(wish(4, usize::MAX, 0)).contains("the limit is 30000"));
+    let why = |requirements: Requirements| {
+        Chart::new(&requirements, &market)
+            .err()
+            .unwrap()
+            .to_string()
+    };
+    assert!(why(requirements(4, 0, 0)).contains("at least one node"));
+    assert!(why(requirements(4, 3, 0)).contains("at least 4 ready nodes, and there are 3"));
+    assert!(why(requirements(4, 1, 2)).contains("in at least 3, and they are in 2"));
+    assert!(why(requirements(4, 1, 0)).contains("lack the room for parts of 60 B"));
+    assert!(why(requirements(usize::MAX, 1, 0)).contains("use a larger block"));
+    assert!(why(requirements(4, usize::MAX, 0)).contains("the limit is 30000"));
     let parity = 1..=1;
-    let lean = Wish {
+    let lean = Requirements {
         parity,
-        ..wish(4, 2, 0)
+        ..requirements(4, 2, 0)
     };
     assert!(why(lean).contains("at least 2 parity parts"));
 }

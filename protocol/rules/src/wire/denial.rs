@@ -57,7 +57,7 @@ pub enum Denial {
         "the TTPs have no leader, which takes more than half of them; see `shardkeep ttp list`"
     )]
     NotLeader(Vec<News>),
-    /// The leader of this reign wants the facts that nodes hold.
+    /// The leader of this term wants the facts that nodes hold.
     #[error("the network is being recovered; its operator ends that with `shardkeep ttp resume`")]
     Recovering(crate::membership::Rank),
     #[error("{}", line(&.0.to_string()))]

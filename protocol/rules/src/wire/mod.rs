@@ -4,21 +4,23 @@
 //! memory of two running programs, so a copy is of no use anywhere else.
 
 pub mod added;
-mod council;
+mod capacity;
 mod denial;
 mod enrolment;
-mod estate;
 mod ttp;
+mod ttp_status;
 mod vault;
 
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
+#[doc(hidden)]
+pub use self::capacity::{FreeSpace as Room, VaultCounts as VaultTally};
 pub use self::{
-    council::{Recovery, Role},
+    capacity::{Drained, FreeSpace, Moves, VaultCounts},
     denial::Denial,
     enrolment::{Inspection, ProfileReport},
-    estate::{Drained, Moves, Room, VaultTally},
     ttp::{MemberReport, MemberState, Order, Pulse, TtpOp, TtpReply},
+    ttp_status::{Recovery, Role},
     vault::{VaultOp, VaultReply, VaultStatus},
 };
 use crate::{

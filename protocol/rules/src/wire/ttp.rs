@@ -60,7 +60,7 @@ pub enum TtpOp {
         vault: VaultId,
         user: UserId,
     },
-    /// The owner has a twin take over its name, or brings a vault back from the trash.
+    /// The owner has a standby take over its name, or brings a vault back from the trash.
     Name {
         vault: VaultId,
     },
@@ -123,7 +123,7 @@ pub enum Order {
     Vaults,
     /// The charter that follows the present one.
     Amend(Signed<Charter>),
-    /// Ends a recovery, if enough nodes have testified or `force` is set.
+    /// Ends a recovery, if enough nodes have handed in their facts or `force` is set.
     Resume {
         force: bool,
     },
@@ -149,7 +149,7 @@ pub enum TtpReply {
     },
     Moves(Moves),
     Drained(Drained),
-    Vaults(super::VaultTally),
+    Vaults(super::VaultCounts),
     Role(Role),
     Recovery(Recovery),
 }

@@ -69,7 +69,7 @@ pub enum VaultReply {
     Shard(ShardProof),
     Audit(AuditReply),
     Holdings(Vec<Vec<u8>>),
-    Room(super::Room),
+    Room(super::FreeSpace),
     Sizes(Vec<u64>),
     /// The receipt for records: they are on disk. `holdings` covers the stripes of the last one.
     Appended {

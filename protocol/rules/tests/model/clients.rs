@@ -1,7 +1,7 @@
 //! What the clients do. A writer uploads a stripe and appends its commit; a reader reads the log
 //! and then the stripe that it finds there.
 
-use shardkeep_rules::{custody::Matter, quorum};
+use shardkeep_rules::{holder::RequestKind, quorum};
 
 use crate::world::{Flaw, Heard, Job, MAX_NODES, Said, Set, World, answers, id, number};
 
@@ -133,7 +133,10 @@ impl World {
             return Some(next.concluding(client, own, flaw));
         }
         (slots.len() > 0).then_some(())?;
-        match (next.reach(node, own.epoch, Matter::Vote), &mut own.phase) {
+        match (
+            next.reach(node, own.epoch, RequestKind::Vote),
+            &mut own.phase,
+        ) {
             (Err(later), _) => own.learn(later?),
             (Ok(said), Phase::Uploading(round)) => {
                 next.nodes[node].shards[client].0 |= slots.0;
@@ -161,7 +164,7 @@ impl World {
         };
         let ((node, said), mut next) = (landing.take()?, self.clone());
         next.nodes[node].log.0 |= 1 << client;
-        match next.reach(node, own.epoch, Matter::Vote) {
+        match next.reach(node, own.epoch, RequestKind::Vote) {
             Err(later) if flaw != Some(Flaw::SingleFence) => own.learn(later.unwrap_or(own.epoch)),
             _ => {
                 round.heard[node] = Some(said);

@@ -2,8 +2,8 @@
 
 use shardkeep_rules::{
     assign::{Candidate, Condition},
-    custody::{self, Fence, Matter},
     heal::{Healing, Progress},
+    holder::{self, Fence, RequestKind},
     placement::{FOUNDING, Tenure},
     quorum,
     wire::VaultStatus,
@@ -71,9 +71,9 @@ impl World {
 
     /// Brings `node` a request made at `epoch`, and tells it of that placement if need be. If it
     /// gives no answer, the error is the later epoch that it names, if any.
-    pub fn reach(&mut self, node: usize, epoch: u8, matter: Matter) -> Result<Said, Option<u8>> {
+    pub fn reach(&mut self, node: usize, epoch: u8, kind: RequestKind) -> Result<Said, Option<u8>> {
         let known = self.nodes[node].epoch;
-        match custody::fence(known.into(), epoch.into(), matter) {
+        match holder::fence(known.into(), epoch.into(), kind) {
             _ if !self.nodes[node].alive => return Err(None),
             Fence::CallerBehind => return Err(Some(known)),
             Fence::NodeBehind => self.learn(node, epoch),
@@ -89,7 +89,7 @@ impl World {
     pub fn fetch(&mut self, node: usize, epoch: u8, write: usize) -> Set {
         let asked = self.slots_ever_of(node, epoch);
         let shards = Set(self.nodes[node].shards[write].0 & asked.0);
-        if shards.len() > 0 && self.reach(node, epoch, Matter::ShardRead).is_ok() {
+        if shards.len() > 0 && self.reach(node, epoch, RequestKind::ShardRead).is_ok() {
             return shards;
         }
         Set::default()
@@ -151,12 +151,12 @@ impl World {
         if !own.alive
             || is_idle
             || self.slots_of(node, own.epoch).len() == 0
-            || !custody::partners(placement, id(node), standing).contains(&id(from))
+            || !holder::partners(placement, id(node), standing).contains(&id(from))
         {
             return None;
         }
         let mut next = self.clone();
-        let said = match next.reach(from, own.epoch, Matter::Vote) {
+        let said = match next.reach(from, own.epoch, RequestKind::Vote) {
             Ok(said) => said,
             Err(later) => {
                 next.learn(node, later?);
@@ -172,7 +172,7 @@ impl World {
                 Some(Flaw::SmallCatchUp) => {
                     (counted + 1 >= placement.code().data()).then_some(placement.epoch)
                 }
-                _ => custody::synced_by(placement, id(node), &answers),
+                _ => holder::synced_by(placement, id(node), &answers),
             };
             if let Some(epoch) = synced {
                 (own.said.1, own.heard) = (epoch as u8, Heard::default());
@@ -209,7 +209,7 @@ impl World {
             let tenure = self.group(own.epoch).slots[slot].holder;
             let successor = number(tenure.node);
             let standing = next
-                .reach(successor, own.epoch, Matter::Vote)
+                .reach(successor, own.epoch, RequestKind::Vote)
                 .ok()?
                 .standing();
             let lacking = match flaw {
@@ -221,7 +221,7 @@ impl World {
                 lacking,
                 ..VaultStatus::default()
             };
-            custody::has_taken_over(&tenure, standing, &status).then_some(())?;
+            holder::has_taken_over(&tenure, standing, &status).then_some(())?;
         }
         own.shards.iter_mut().for_each(|s| s.0 &= !own.leaving.0);
         own.leaving = Set::default();
@@ -272,7 +272,7 @@ impl World {
                 .filter(|(_, c)| c.has_uploaded());
             own.alive
                 && !own.suspected
-                && custody::counts(self.latest(), id(node), own.said.standing())
+                && holder::counts(self.latest(), id(node), own.said.standing())
                 && writes
                     .all(|(write, _)| own.log.has(write) && slots.0 & !own.shards[write].0 == 0)
         }) && !self.clients.iter().any(|client| client.is_uploading())

@@ -86,10 +86,10 @@ impl Auditor<'_> {
         seen: &BTreeSet<RecordId>,
         known: &Outlines,
     ) -> Listing {
-        let mut placement = self.courier.session.latest(placement);
+        let mut placement = self.batcher.session.latest(placement);
         loop {
             let listing = self.list_at(placement.clone(), seen, known).await;
-            placement = self.courier.session.latest(&placement);
+            placement = self.batcher.session.latest(&placement);
             if placement.epoch == listing.placement.epoch {
                 return listing;
             }
@@ -139,7 +139,7 @@ impl Auditor<'_> {
         for _ in 0..MAX_PAGES {
             let Cursor { from, after } = cursor;
             let op = VaultOp::Ids { from, after };
-            let answer = self.courier.ask(node, placement, op).await?;
+            let answer = self.batcher.ask(node, placement, op).await?;
             let (standing, VaultReply::Ids { ids, last }) = (answer.standing, answer.reply) else {
                 return Err(CallError::WRONG_REPLY);
             };
@@ -172,7 +172,7 @@ impl Auditor<'_> {
                 return Ok(());
             }
             let op = VaultOp::Records { ids: ids.clone() };
-            let VaultReply::Records(page) = self.courier.ask(node, placement, op).await?.reply
+            let VaultReply::Records(page) = self.batcher.ask(node, placement, op).await?.reply
             else {
                 return Err(CallError::WRONG_REPLY);
             };

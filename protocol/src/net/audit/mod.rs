@@ -1,7 +1,7 @@
 //! Carrying out audits, for a client or for the TTP: list a vault's stripes, examine each holder,
 //! and watch those that failed until they have mended. No failure ever turns into a pass.
 
-mod courier;
+mod batcher;
 mod listing;
 mod outline;
 
@@ -10,8 +10,8 @@ use std::time::Duration;
 use futures::future::{join_all, try_join_all};
 use tokio::time::sleep;
 
-use self::courier::Courier;
-pub use self::{courier::Traffic, listing::Listing, outline::Outlines};
+use self::batcher::Batcher;
+pub use self::{batcher::Traffic, listing::Listing, outline::Outlines};
 use super::{CallError, Session};
 use crate::{
     audit::{
@@ -28,12 +28,12 @@ use crate::{
 
 /// A write that is under way reaches some nodes before others. A node that is behind by its own
 /// account is asked again this often, this far apart, before that counts against it.
-const SECOND_CHANCES: u32 = 3;
+const RETRIES: u32 = 3;
 const PAUSE: Duration = Duration::from_millis(600);
 
 /// One run of audits. Audits that run at the same time share their messages.
 pub struct Auditor<'a> {
-    courier: Courier<'a>,
+    batcher: Batcher<'a>,
 }
 
 pub struct Examined {
@@ -61,12 +61,12 @@ impl From<CallError> for Fault {
 impl<'a> Auditor<'a> {
     pub fn new(session: &'a Session) -> Self {
         Self {
-            courier: Courier::new(session),
+            batcher: Batcher::new(session),
         }
     }
 
     pub fn traffic(&self) -> Traffic {
-        *self.courier.traffic.lock()
+        *self.batcher.traffic.lock()
     }
 
     /// Examines every holder: with the tokens of `round`, and with proofs for all that those do not
@@ -134,7 +134,7 @@ impl<'a> Auditor<'a> {
     }
 
     async fn ask(&self, of: &Listing, node: NodeId, op: AuditOp) -> Result<AuditReply, CallError> {
-        let asked = self.courier.ask(node, &of.placement, VaultOp::Audit(op));
+        let asked = self.batcher.ask(node, &of.placement, VaultOp::Audit(op));
         match asked.await?.reply {
             VaultReply::Audit(reply) => Ok(reply),
             _ => Err(CallError::WRONG_REPLY),
@@ -173,7 +173,7 @@ impl<'a> Auditor<'a> {
         heads: Vec<crate::id::RecordId>,
     ) -> Result<VaultStatus, CallError> {
         let op = VaultOp::Status { heads };
-        let answer = self.courier.ask(node, &of.placement, op).await?;
+        let answer = self.batcher.ask(node, &of.placement, op).await?;
         let VaultReply::Status(status) = answer.reply else {
             return Err(CallError::WRONG_REPLY);
         };
@@ -190,7 +190,7 @@ impl<'a> Auditor<'a> {
         said: &mut VaultStatus,
     ) -> Result<(), Fault> {
         let mut gap = of.gaps.get(&node).cloned().transpose()?;
-        let mut chances = SECOND_CHANCES;
+        let mut chances = RETRIES;
         loop {
             if let Some(gap) = gap.as_mut().filter(|gap| !gap.records.is_empty()) {
                 let listed = listing::in_time(self.ids(node, &of.placement, gap.cursor)).await?;
@@ -222,7 +222,7 @@ impl<'a> Auditor<'a> {
             pause = (pause * 5 / 4).min(Duration::from_secs(30));
             // Asking costs the node little, and an audit before it is done would be wasted.
             let status = self.status(of, node, vec![]).await;
-            let latest = self.courier.session.latest(&of.placement);
+            let latest = self.batcher.session.latest(&of.placement);
             if !latest.holders().contains(&node) {
                 return Repair::Replaced;
             }

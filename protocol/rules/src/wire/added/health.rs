@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use crate::{
     id::{StripeId, VaultId},
     time::Timestamp,
-    wire::VaultTally,
+    wire::VaultCounts,
 };
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -33,7 +33,7 @@ pub enum HealthReply {
     },
     Lacking(Vec<StripeId>),
     Vaults {
-        tally: VaultTally,
+        tally: VaultCounts,
         /// The gravest first.
         findings: Vec<Finding>,
         /// The part of the tally's `repair_pending` for which nothing was found to stand in the way.

@@ -1,4 +1,4 @@
-//! What is said about room, and about slots on the move.
+//! What is said about free space, and about slots on the move.
 
 use std::ops::AddAssign;
 
@@ -8,7 +8,7 @@ use crate::quota::Allowance;
 
 /// What a node can still take of one vault.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Room {
+pub struct FreeSpace {
     pub free: u64,
     /// What stops it then.
     pub limit: String,
@@ -59,7 +59,7 @@ pub struct Drained {
 
 /// The network's vaults, counted by their health. A standby counts as a vault.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub struct VaultTally {
+pub struct VaultCounts {
     /// Every holder has all its shards.
     pub healthy: u64,
     /// Some do not, and it can still lose a node.

@@ -7,16 +7,16 @@
 use std::{cmp::Reverse, collections::BTreeMap};
 
 use crate::{
-    assign::{Candidate, reassigned, successions},
+    assign::{Candidate, reassigned, replacements},
     grow::{SHARD_OVERHEAD, planned_group},
     id::NodeId,
     placement::{Group, Placement, Slot},
-    plan::{Impossible, Wish},
-    policy::{Policy, Roster, Strain, evenly_tolerated, nodes_tolerated},
+    plan::{Impossible, Requirements},
+    policy::{Deviation, Policy, Roster, evenly_tolerated, nodes_tolerated},
 };
 
 /// One group, and where its slots could go.
-pub struct Shift<'a> {
+pub struct MovePlanner<'a> {
     pub placement: &'a Placement,
     pub group: &'a Group,
     /// The bytes in each of its slots.
@@ -40,26 +40,26 @@ pub struct Step {
     pub to: NodeId,
     /// The group after the step, at the placement's next epoch.
     pub group: Group,
-    strain: Strain,
+    deviation: Deviation,
 }
 
-impl Shift<'_> {
-    pub fn strain(&self) -> Strain {
+impl MovePlanner<'_> {
+    pub fn deviation(&self) -> Deviation {
         let (policy, code) = (self.placement.policy.as_ref(), self.placement.code());
-        Strain::of(policy, code, self.group, self.roster)
+        Deviation::of(policy, code, self.group, self.roster)
     }
 
     /// The steps that take the slot `index` to a node with room, the best first.
     fn steps(&self, index: usize) -> impl Iterator<Item = Step> {
         let (placement, group) = (self.placement, self.group);
-        successions(placement, group, index, self.candidates, self.roster)
+        replacements(placement, group, index, self.candidates, self.roster)
             .into_iter()
             .filter(|(to, _)| to.free >= self.size.saturating_add(SHARD_OVERHEAD))
-            .map(move |(to, strain)| Step {
+            .map(move |(to, deviation)| Step {
                 from: group.slots[index].holder.node,
                 to: to.node,
                 group: reassigned(group, index, to, placement.epoch + 1),
-                strain,
+                deviation,
             })
     }
 
@@ -72,10 +72,10 @@ impl Shift<'_> {
     }
 
     fn is_as_safe(&self, step: &Step) -> bool {
-        let now = self.strain();
+        let now = self.deviation();
         self.tolerance(&step.group) >= self.tolerance(self.group)
-            && step.strain.nodes <= now.nodes
-            && step.strain.zones <= now.zones
+            && step.deviation.nodes <= now.nodes
+            && step.deviation.zones <= now.zones
     }
 
     /// Takes a slot off `node`. That may break the budget, but never leaves the group less safe.
@@ -86,9 +86,9 @@ impl Shift<'_> {
 
     /// Brings the group nearer to its policy.
     pub fn relieve(&self) -> Option<Step> {
-        let now = self.strain();
-        let nearer = self.all_steps().filter(|step| step.strain < now);
-        nearer.min_by_key(|step| step.strain)
+        let now = self.deviation();
+        let nearer = self.all_steps().filter(|step| step.deviation < now);
+        nearer.min_by_key(|step| step.deviation)
     }
 
     /// Spreads a group that doubled up for lack of nodes: to undo what a replacement had to do, or
@@ -103,7 +103,7 @@ impl Shift<'_> {
         let outsiders = self.candidates.iter().filter(|c| held(c.node) == 0).count();
         let nodes = (holders.len() + outsiders).min(wanted);
         let can_gain = evenly_tolerated(code, nodes) > self.tolerance(self.group);
-        let now = self.strain();
+        let now = self.deviation();
         let is_due = |(_, slot): &(usize, &Slot)| {
             held(slot.holder.node) > 1 && (can_gain || slot.previous.is_some())
         };
@@ -111,7 +111,7 @@ impl Shift<'_> {
         steps
             .flat_map(|(index, slot)| self.steps(index).map(move |step| (slot, step)))
             .filter(|(_, step)| held(step.to) + 1 < held(step.from))
-            .filter(|(_, step)| step.strain <= now && self.is_as_safe(step))
+            .filter(|(_, step)| step.deviation <= now && self.is_as_safe(step))
             .min_by_key(|(slot, step)| {
                 let is_new = slot
                     .previous
@@ -133,7 +133,7 @@ impl Shift<'_> {
             let Fill { used, size } = fills.get(&node).copied().unwrap_or_default();
             (used as f64 + slots * self.size as f64) / size.max(1) as f64
         };
-        let (planned, now) = (self.placement.policy.is_some(), self.strain());
+        let (planned, now) = (self.placement.policy.is_some(), self.deviation());
         let held = |node| self.group.slots_of(node).count();
         let value = |node| planned.then(|| self.roster.of(node).value);
         let spreads = |step: &Step| !planned && held(step.to) + 1 < held(step.from);
@@ -146,7 +146,7 @@ impl Shift<'_> {
         };
         self.all_steps()
             .filter(|step| spreads(step) || evens(step))
-            .filter(|step| step.strain <= now && self.is_as_safe(step))
+            .filter(|step| step.deviation <= now && self.is_as_safe(step))
             .max_by(|a, b| relief(a).total_cmp(&relief(b)))
     }
 
@@ -157,7 +157,8 @@ impl Shift<'_> {
         policy: &Policy,
         leaving: impl Fn(NodeId) -> bool,
     ) -> Result<Option<Step>, Impossible> {
-        let wish = Wish::of_vault(self.placement.code(), policy, self.size + SHARD_OVERHEAD);
+        let requirements =
+            Requirements::of_vault(self.placement.code(), policy, self.size + SHARD_OVERHEAD);
         let mut pool = self.candidates.to_vec();
         for holder in self.group.slots.iter().map(|slot| slot.holder) {
             if !pool.iter().any(|c| c.node == holder.node) && !leaving(holder.node) {
@@ -171,11 +172,11 @@ impl Shift<'_> {
         }
         for candidate in &mut pool {
             let held = self.group.slots_of(candidate.node).count() as u64;
-            candidate.free = candidate.free.saturating_add(held * wish.part);
+            candidate.free = candidate.free.saturating_add(held * requirements.part);
             // Of equal nodes, the plan takes the least loaded.
             candidate.load = if held > 0 { 0 } else { u64::MAX };
         }
-        let target = planned_group(&wish, policy.budget, &pool, self.roster, 0)?;
+        let target = planned_group(&requirements, policy.budget, &pool, self.roster, 0)?;
         let surplus = |node| {
             let [now, then] = [self.group, &target].map(|group| group.slots_of(node).count());
             now.cmp(&then)
@@ -186,8 +187,8 @@ impl Shift<'_> {
         let steps = self.all_steps();
         let step = steps
             .filter(|step| surplus(step.from).is_gt() && surplus(step.to).is_lt())
-            .min_by_key(|step| step.strain);
-        let part = bytesize::ByteSize(wish.part);
+            .min_by_key(|step| step.deviation);
+        let part = bytesize::ByteSize(requirements.part);
         step.map(Some).ok_or(Impossible::NoRoom { part })
     }
 }

@@ -26,30 +26,30 @@ pub struct Traffic {
     pub received: u64,
 }
 
-struct Parcel {
+struct Queued {
     request: (VaultId, u64, VaultOp),
     reply: oneshot::Sender<Result<Reply, CallError>>,
 }
 
 #[derive(Default)]
-struct Lane {
-    waiting: Mutex<Vec<Parcel>>,
+struct NodeQueue {
+    waiting: Mutex<Vec<Queued>>,
     /// Held while a message is out. It keeps a timeout, so that a frozen node costs one wait.
     silence: tokio::sync::Mutex<Option<CallError>>,
 }
 
-pub(super) struct Courier<'a> {
+pub(super) struct Batcher<'a> {
     pub session: &'a Session,
     pub traffic: Mutex<Traffic>,
-    lanes: Mutex<HashMap<NodeId, Arc<Lane>>>,
+    queues: Mutex<HashMap<NodeId, Arc<NodeQueue>>>,
 }
 
-impl<'a> Courier<'a> {
+impl<'a> Batcher<'a> {
     pub fn new(session: &'a Session) -> Self {
         Self {
             session,
             traffic: Mutex::default(),
-            lanes: Mutex::default(),
+            queues: Mutex::default(),
         }
     }
 
@@ -59,19 +59,19 @@ impl<'a> Courier<'a> {
         placement: &Placement,
         op: VaultOp,
     ) -> Result<Answer, CallError> {
-        let lane = self.lanes.lock().entry(node).or_default().clone();
+        let queue = self.queues.lock().entry(node).or_default().clone();
         let (reply, mut delivery) = oneshot::channel();
         let request = (placement.id(), placement.epoch, op.clone());
-        lane.waiting.lock().push(Parcel { request, reply });
+        queue.waiting.lock().push(Queued { request, reply });
         // Lets the audits of other vaults add theirs.
         tokio::task::yield_now().await;
         let outcome = loop {
             let mut silence = tokio::select! {
                 biased;
                 outcome = &mut delivery => break outcome.unwrap_or(Err(NetError::Closed.into())),
-                turn = lane.silence.lock() => turn,
+                turn = queue.silence.lock() => turn,
             };
-            self.deliver(node, &lane, &mut silence).await;
+            self.deliver(node, &queue, &mut silence).await;
         };
         match outcome {
             Ok(Reply::Vault { standing, reply }) => Ok(Answer {
@@ -95,26 +95,26 @@ impl<'a> Courier<'a> {
     }
 
     /// Sends what waits. A node may answer only the first few; the rest wait again.
-    async fn deliver(&self, node: NodeId, lane: &Lane, silence: &mut Option<CallError>) {
-        let mut parcels: Vec<_> = {
-            let mut waiting = lane.waiting.lock();
+    async fn deliver(&self, node: NodeId, queue: &NodeQueue, silence: &mut Option<CallError>) {
+        let mut batch_items: Vec<_> = {
+            let mut waiting = queue.waiting.lock();
             let count = waiting.len().min(BATCH);
             waiting.drain(..count).collect()
         };
         let outcome = match silence {
             Some(error) => Err(error.clone()),
-            None => self.exchange(node, &parcels).await,
+            None => self.exchange(node, &batch_items).await,
         };
         match outcome {
             Ok(replies) => {
-                for (parcel, reply) in parcels.drain(..replies.len()).zip(replies) {
-                    let _ = parcel.reply.send(reply.map_err(CallError::from));
+                for (queued, reply) in batch_items.drain(..replies.len()).zip(replies) {
+                    let _ = queued.reply.send(reply.map_err(CallError::from));
                 }
-                lane.waiting.lock().splice(..0, parcels);
+                queue.waiting.lock().splice(..0, batch_items);
             }
             Err(error) => {
-                for parcel in parcels {
-                    let _ = parcel.reply.send(Err(error.clone()));
+                for queued in batch_items {
+                    let _ = queued.reply.send(Err(error.clone()));
                 }
                 *silence = matches!(error, CallError::Net(NetError::Silent(_))).then_some(error);
             }
@@ -124,13 +124,13 @@ impl<'a> Courier<'a> {
     async fn exchange(
         &self,
         node: NodeId,
-        parcels: &[Parcel],
+        batch_items: &[Queued],
     ) -> Result<Vec<Result<Reply, Denial>>, CallError> {
         let peer = self.session.directory().peer(node)?;
-        let op = Op::Batch(parcels.iter().map(|p| p.request.clone()).collect());
+        let op = Op::Batch(batch_items.iter().map(|p| p.request.clone()).collect());
         let sent = codec::encode(&op).len() as u64;
         match self.session.call(&peer, op, Bytes::new()).await? {
-            (Reply::Batch(replies), _) if (1..=parcels.len()).contains(&replies.len()) => {
+            (Reply::Batch(replies), _) if (1..=batch_items.len()).contains(&replies.len()) => {
                 let mut traffic = self.traffic.lock();
                 traffic.messages += 1;
                 traffic.requests += replies.len() as u64;

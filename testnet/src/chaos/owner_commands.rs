@@ -22,9 +22,9 @@ const REFUSALS: u32 = 3;
 
 /// An errand stays listed until it has been carried out.
 #[derive(Default)]
-pub struct Errands(Mutex<Vec<Fault>>);
+pub struct OwnerCommands(Mutex<Vec<Fault>>);
 
-impl Errands {
+impl OwnerCommands {
     pub fn add(&self, errand: Fault) {
         lock(&self.0).push(errand);
     }
@@ -34,9 +34,9 @@ impl Errands {
     }
 
     pub fn finish(&self, errand: Fault) {
-        let mut errands = lock(&self.0);
-        if let Some(index) = errands.iter().position(|other| *other == errand) {
-            errands.remove(index);
+        let mut owner_commands = lock(&self.0);
+        if let Some(index) = owner_commands.iter().position(|other| *other == errand) {
+            owner_commands.remove(index);
         }
     }
 

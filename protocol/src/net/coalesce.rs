@@ -15,9 +15,9 @@ use super::mux::FRAME;
 /// Writes below this size wait for the next, or for a flush.
 const SMALL: usize = 1024;
 
-pub(super) struct Corked<C>(TlsStream<C>);
+pub(super) struct Coalesced<C>(TlsStream<C>);
 
-impl<C> Corked<C> {
+impl<C> Coalesced<C> {
     pub(super) fn new(mut stream: TlsStream<C>) -> Self {
         let limit = Some(FRAME + 2 * SMALL);
         match &mut stream {
@@ -28,7 +28,7 @@ impl<C> Corked<C> {
     }
 }
 
-impl<C: AsyncRead + AsyncWrite + Unpin> AsyncRead for Corked<C> {
+impl<C: AsyncRead + AsyncWrite + Unpin> AsyncRead for Coalesced<C> {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -38,7 +38,7 @@ impl<C: AsyncRead + AsyncWrite + Unpin> AsyncRead for Corked<C> {
     }
 }
 
-impl<C: AsyncRead + AsyncWrite + Unpin> AsyncWrite for Corked<C> {
+impl<C: AsyncRead + AsyncWrite + Unpin> AsyncWrite for Coalesced<C> {
     fn poll_write(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,

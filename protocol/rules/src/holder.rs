@@ -14,7 +14,7 @@ use crate::{
 
 /// What a request is about, as far as epochs go.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Matter {
+pub enum RequestKind {
     /// Reading a shard. It is the same at every epoch, so a read that was under way when its node
     /// was replaced still completes.
     ShardRead,
@@ -33,10 +33,10 @@ pub enum Fence {
     NodeBehind,
 }
 
-pub fn fence(known: u64, asked: u64, matter: Matter) -> Fence {
+pub fn fence(known: u64, asked: u64, kind: RequestKind) -> Fence {
     if asked > known {
         Fence::NodeBehind
-    } else if asked < known && matter == Matter::Vote {
+    } else if asked < known && kind == RequestKind::Vote {
         Fence::CallerBehind
     } else {
         Fence::Open

@@ -52,8 +52,8 @@ pub struct Recovery {
     pub witnesses: u64,
     pub users: u64,
     pub vaults: u64,
-    /// The vaults of which too few holders have testified to rule out a later placement.
+    /// The vaults of which too few holders have reported to rule out a later placement.
     pub doubtful: u64,
-    /// Holders that have not testified.
+    /// Holders that have not handed in their facts.
     pub missing: Vec<NodeId>,
 }

@@ -10,12 +10,12 @@ use crate::{
     membership::Peer,
 };
 
-/// The erased vaults that a briefing mentions unasked, so that a client drops them from its cache.
-const RECENT_BURIALS: usize = 32;
+/// The erased vaults that a look-up mentions unasked, so that a client drops them from its cache.
+const RECENT_PURGES: usize = 32;
 
 impl Directory {
     /// The charter and the TTPs' adverts.
-    pub fn offices(&self) -> Vec<News> {
+    pub fn ttp_news(&self) -> Vec<News> {
         let charter = News::Charter(self.network.charter.signed().clone());
         let ttps = self.ttps().map(|ttp| advert(ttp));
         [charter].into_iter().chain(ttps).collect()
@@ -23,7 +23,7 @@ impl Directory {
 
     /// Those and the ready list.
     pub fn essentials(&self) -> Vec<News> {
-        let mut news = self.offices();
+        let mut news = self.ttp_news();
         news.extend((self.ready.iter()).map(|list| News::Ready(list.signed().clone())));
         news
     }
@@ -44,15 +44,15 @@ impl Directory {
     }
 
     /// All that `user` needs in order to use their own vaults and `others`.
-    pub fn briefing(&self, user: UserId, others: &[VaultId]) -> Vec<News> {
+    pub fn news_for_user(&self, user: UserId, others: &[VaultId]) -> Vec<News> {
         let mut news = self.essentials();
         news.extend(self.news_of(Subject::User(user)));
         let (mut nodes, mut owners) = (BTreeSet::new(), BTreeSet::new());
-        let (placed, mut buried): (Vec<_>, Vec<_>) = self
+        let (placed, mut purged): (Vec<_>, Vec<_>) = self
             .vaults_of(user)
             .partition(|vault| self.placement(*vault).is_some());
-        buried.sort_by_key(|vault| self.latest.get(&Subject::Vault(*vault)));
-        let buried = buried.iter().rev().take(RECENT_BURIALS);
+        purged.sort_by_key(|vault| self.latest.get(&Subject::Vault(*vault)));
+        let purged = purged.iter().rev().take(RECENT_PURGES);
         let (own, shared): (Vec<_>, Vec<_>) = placed.iter().partition(|vault| {
             self.placement(**vault)
                 .is_some_and(|p| p.vault.owner == user)
@@ -60,7 +60,7 @@ impl Directory {
         let shared = self.owners_in_turn(shared);
         let (mut told, mut size) = (BTreeSet::new(), 0);
         // Anyone can invite a user, so those vaults come last and cannot crowd the others out.
-        for &vault in others.iter().chain(own).chain(buried).chain(&shared) {
+        for &vault in others.iter().chain(own).chain(purged).chain(&shared) {
             if size > RECORD_PAGE || !told.insert(vault) {
                 continue;
             }

@@ -16,7 +16,7 @@ use tokio::{
     time::{Instant, sleep},
 };
 
-use super::{address::ip_of, counters::Tally};
+use super::{address::ip_of, counters::SharedCounters};
 use crate::{
     id::{PeerKey, UserId},
     limits::{
@@ -59,7 +59,7 @@ impl Party {
 }
 
 /// What one party has left.
-pub(super) struct Share {
+pub(super) struct Allotment {
     handshakes: Arc<Semaphore>,
     connections: Arc<Semaphore>,
     pub(super) streams: Arc<Semaphore>,
@@ -71,7 +71,7 @@ pub(super) struct Share {
     even_at: Mutex<Instant>,
 }
 
-impl Share {
+impl Allotment {
     /// Books a request, and returns how long that must wait.
     fn book(&self, now: Instant) -> Duration {
         let mut even_at = self.even_at.lock();
@@ -83,31 +83,31 @@ impl Share {
 pub(super) type Permits = Vec<OwnedSemaphorePermit>;
 pub(super) type IsMember = Box<dyn Fn(PeerKey) -> bool + Send + Sync>;
 
-pub(super) struct Shares {
+pub(super) struct Limiter {
     pub(super) is_member: OnceLock<IsMember>,
     /// The requests a second of one peer.
     rate: NonZeroU32,
-    held: Mutex<HashMap<Party, Arc<Share>>>,
+    held: Mutex<HashMap<Party, Arc<Allotment>>>,
     handshakes: Arc<Semaphore>,
     connections: Arc<Semaphore>,
     strangers: Arc<Semaphore>,
-    tally: Tally,
+    shared_counters: SharedCounters,
 }
 
-fn room_for(permits: usize) -> Arc<Semaphore> {
+fn semaphore(permits: usize) -> Arc<Semaphore> {
     Arc::new(Semaphore::new(permits))
 }
 
-impl Shares {
-    pub(super) fn new(rate: NonZeroU32, tally: Tally) -> Self {
+impl Limiter {
+    pub(super) fn new(rate: NonZeroU32, shared_counters: SharedCounters) -> Self {
         Self {
             is_member: OnceLock::new(),
             rate,
             held: Mutex::default(),
-            handshakes: room_for(MAX_HANDSHAKES),
-            connections: room_for(MAX_CONNECTIONS),
-            strangers: room_for(MAX_STRANGERS),
-            tally,
+            handshakes: semaphore(MAX_HANDSHAKES),
+            connections: semaphore(MAX_CONNECTIONS),
+            strangers: semaphore(MAX_STRANGERS),
+            shared_counters,
         }
     }
 
@@ -116,7 +116,7 @@ impl Shares {
         self.is_member.get().is_some_and(|check| check(peer))
     }
 
-    pub(super) fn of(&self, party: Party) -> Arc<Share> {
+    pub(super) fn of(&self, party: Party) -> Arc<Allotment> {
         let (mut held, now) = (self.held.lock(), Instant::now());
         if !held.contains_key(&party) {
             // A debt outlives its connections, or calling again would clear it.
@@ -128,10 +128,10 @@ impl Shares {
         }
         let allowance = party.allowance();
         let share = held.entry(party).or_insert_with(|| {
-            Arc::new(Share {
-                handshakes: room_for(allowance.connections),
-                connections: room_for(allowance.connections),
-                streams: room_for(allowance.streams),
+            Arc::new(Allotment {
+                handshakes: semaphore(allowance.connections),
+                connections: semaphore(allowance.connections),
+                streams: semaphore(allowance.streams),
                 turns: Semaphore::new(allowance.served),
                 memory: Semaphore::new(allowance.memory),
                 interval: Duration::from_secs(1) / self.rate.get() / allowance.rate,
@@ -141,7 +141,7 @@ impl Shares {
         share.clone()
     }
 
-    pub(super) fn at(&self, address: &Multiaddr) -> Vec<Arc<Share>> {
+    pub(super) fn at(&self, address: &Multiaddr) -> Vec<Arc<Allotment>> {
         let parties = Party::at(address).into_iter();
         parties.map(|party| self.of(party)).collect()
     }
@@ -154,33 +154,34 @@ impl Shares {
         let take = |room: &Arc<Semaphore>| room.clone().try_acquire_owned().ok();
         let permits: Option<_> = from.into_iter().map(take).collect();
         if permits.is_none() {
-            self.tally.count(|counters| counters.refused += 1);
+            self.shared_counters.count(|counters| counters.refused += 1);
         }
         permits
     }
 
     pub(super) fn admit_handshake(&self, from: &Multiaddr) -> Option<Permits> {
-        let shares = self.at(from);
-        let rooms = shares.iter().map(|share| &share.handshakes);
+        let limiter = self.at(from);
+        let rooms = limiter.iter().map(|share| &share.handshakes);
         self.take(rooms.chain([&self.handshakes]))
     }
 
     /// Room for any connection of the peer that has `own`.
-    pub(super) fn admit_peer(&self, own: &Share) -> Option<Permits> {
+    pub(super) fn admit_peer(&self, own: &Allotment) -> Option<Permits> {
         self.take([&own.connections, &self.connections])
     }
 
     /// The further room that a stranger's connection takes, from the shares of its address.
-    pub(super) fn admit_stranger(&self, shares: &[Arc<Share>]) -> Option<Permits> {
-        let rooms = shares.iter().map(|share| &share.connections);
+    pub(super) fn admit_stranger(&self, limiter: &[Arc<Allotment>]) -> Option<Permits> {
+        let rooms = limiter.iter().map(|share| &share.connections);
         self.take(rooms.chain([&self.strangers]))
     }
 
     /// Waits until `share` has earned one more request. A caller is slowed, and sees no error.
-    pub(super) async fn pace(&self, share: &Share) {
+    pub(super) async fn pace(&self, share: &Allotment) {
         let wait = share.book(Instant::now());
         if !wait.is_zero() {
-            self.tally.count(|counters| counters.throttled += 1);
+            self.shared_counters
+                .count(|counters| counters.throttled += 1);
             sleep(wait).await;
         }
     }
@@ -196,16 +197,17 @@ impl Shares {
         if self.is_member(peer) {
             return true;
         }
-        let (mut shares, now) = (from.map_or(vec![], |from| self.at(from)), Instant::now());
-        shares.push(self.of(Party::Peer(peer)));
+        let (mut limiter, now) = (from.map_or(vec![], |from| self.at(from)), Instant::now());
+        limiter.push(self.of(Party::Peer(peer)));
         let in_debt = size >= SMALL_REQUEST
-            || shares
+            || limiter
                 .iter()
                 .any(|share| *share.even_at.lock() > now + BURST);
         if in_debt {
-            self.tally.count(|counters| counters.throttled += 1);
+            self.shared_counters
+                .count(|counters| counters.throttled += 1);
         } else {
-            shares.iter().for_each(|share| _ = share.book(now));
+            limiter.iter().for_each(|share| _ = share.book(now));
         }
         !in_debt
     }
@@ -215,13 +217,13 @@ impl Shares {
 mod tests {
     use super::*;
 
-    fn shares() -> Shares {
-        Shares::new(NonZeroU32::new(10).unwrap(), Tally::default())
+    fn limiter() -> Limiter {
+        Limiter::new(NonZeroU32::new(10).unwrap(), SharedCounters::default())
     }
 
     #[test]
     fn party_gets_a_burst_and_then_its_rate() {
-        let share = shares().of(Party::Peer(PeerKey::default()));
+        let share = limiter().of(Party::Peer(PeerKey::default()));
         let start = Instant::now();
         let waits: Vec<_> = (0..12).map(|_| share.book(start).as_millis()).collect();
         assert_eq!(waits, [0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 100, 200]);
@@ -230,10 +232,10 @@ mod tests {
 
     #[test]
     fn fresh_addresses_of_one_subnet_get_no_more_room_and_loopback_has_no_share() {
-        let shares = shares();
+        let limiter = limiter();
         let admitted = |address: fn(usize) -> String| {
             let from = (0..MAX_HANDSHAKES).map(|number| address(number).parse().unwrap());
-            let held: Vec<_> = from.filter_map(|at| shares.admit_handshake(&at)).collect();
+            let held: Vec<_> = from.filter_map(|at| limiter.admit_handshake(&at)).collect();
             held.len()
         };
         let one_address = admitted(|port| format!("/ip4/192.0.2.1/tcp/{port}"));

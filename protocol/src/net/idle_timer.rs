@@ -9,9 +9,9 @@ use tokio::time::{Instant, timeout_at};
 use crate::limits::{CALL_DEADLINE, TRANSFER_DEADLINE};
 
 /// When any stream of one connection last moved.
-pub(super) struct Motion(Mutex<Instant>);
+pub(super) struct IdleTimer(Mutex<Instant>);
 
-impl Motion {
+impl IdleTimer {
     pub(super) fn new() -> Self {
         Self(Mutex::new(Instant::now()))
     }
