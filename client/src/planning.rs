@@ -5,7 +5,7 @@ use shardkeep_protocol::{
     grow::STRIPE_ROOM,
     limits::MAX_SHARDS,
     net::CallError,
-    plan::{Chart, Market, Wish},
+    plan::{Chart, Market, Requirements},
     policy::{Policy, nodes_tolerated},
     stripe::Code,
     wire::{Moves, TtpOp, TtpReply},
@@ -40,12 +40,12 @@ impl Default for Goal {
 }
 
 impl Goal {
-    pub fn wish(&self) -> Wish {
+    pub fn wish(&self) -> Requirements {
         let exactly = |given: Option<u8>, most: u8| match given {
             Some(given) => given.into()..=given.into(),
             None => 1..=most.into(),
         };
-        Wish {
+        Requirements {
             data: self.data.into(),
             parity: exactly(self.parity, MAX_SHARDS),
             part: STRIPE_ROOM,

@@ -16,7 +16,7 @@ use shardkeep_protocol::{
         AuditOp, AuditReply, SAMPLES, Spot,
         proof::{Challenge, Stripes},
     },
-    custody,
+    holder,
     id::{NodeId, Nonce, RecordId, StripeId},
     limits::{BLOCK, DIAL_DEADLINE, MAX_SHARD, PAGE},
     net::{Answer, CallError, Faults, NetError},
@@ -211,7 +211,7 @@ async fn count_lacking(
     let VaultReply::Status(status) = answer.reply else {
         return Err(CallError::WRONG_REPLY);
     };
-    let counts = status.current && custody::counts(placement, node, answer.standing);
+    let counts = status.current && holder::counts(placement, node, answer.standing);
     counts
         .then_some(status.lacking)
         .ok_or(CallError::CatchingUp)

@@ -80,7 +80,11 @@ impl Account {
     pub(crate) fn cache_directory(&self) {
         let name = format!("{}.directory", self.session().caller.network);
         self.home().update_cache(&name, || {
-            Some(self.session().directory().briefing(self.keys().id(), &[]))
+            Some(
+                self.session()
+                    .directory()
+                    .news_for_user(self.keys().id(), &[]),
+            )
         });
     }
 

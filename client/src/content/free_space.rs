@@ -15,7 +15,7 @@ use shardkeep_protocol::{
     placement::{Group, Placement},
     quorum,
     stripe::{Stripe, StripeRef},
-    wire::{Denial, Room, TtpOp, VaultOp, VaultReply},
+    wire::{Denial, FreeSpace, TtpOp, VaultOp, VaultReply},
 };
 use tokio::sync::{Mutex, RwLock, RwLockReadGuard};
 
@@ -229,7 +229,7 @@ impl ContentStore {
         }
     }
 
-    pub(super) async fn ask_free_space(&self, placement: &Placement) -> HashMap<NodeId, Room> {
+    pub(super) async fn ask_free_space(&self, placement: &Placement) -> HashMap<NodeId, FreeSpace> {
         self.ask_free_space_within(placement, DEADLINE).await
     }
 
@@ -237,7 +237,7 @@ impl ContentStore {
         &self,
         placement: &Placement,
         deadline: Duration,
-    ) -> HashMap<NodeId, Room> {
+    ) -> HashMap<NodeId, FreeSpace> {
         let ask = |node| async move {
             let asked = self.holders.session().ask(node, placement, VaultOp::Room);
             match tokio::time::timeout(deadline, asked)

@@ -197,7 +197,7 @@ impl ContentStore {
             match poll.redundancy.iter().min() {
                 Some(Redundancy::Written) | None => break,
                 Some(Redundancy::Readable) => {
-                    end.get_or_insert(Instant::now() + self.holders.session().health.patience());
+                    end.get_or_insert(Instant::now() + self.holders.session().health.hedge_delay());
                 }
                 Some(Redundancy::Lost) => {}
             }
@@ -269,7 +269,7 @@ impl ContentStore {
         let (placement, session) = (self.holders.placement(), self.holders.session());
         let ask = |node| {
             let asked = session.ask(node, &placement, VaultOp::Status { heads: vec![] });
-            timeout(session.health.patience(), asked)
+            timeout(session.health.hedge_delay(), asked)
         };
         let holders = placement.holders().into_iter();
         let asked = holders.filter(|node| session.is_promising(*node)).map(ask);

@@ -4,16 +4,16 @@ use shardkeep_protocol::{
     membership::NotMember,
     net::{
         CallError, Faults,
-        clocks::{Machine, Stray},
+        clocks::{Machine, SkewedClock},
     },
     wire::Denial,
 };
 
 use super::Holders;
 
-/// Whether `stray` is a clock by which certificates are issued or checked here.
-pub(crate) fn concerns_certificates(stray: &Stray) -> bool {
-    !matches!(stray.machine, Machine::Node(_))
+/// Whether `skew` is a clock by which certificates are issued or checked here.
+pub(crate) fn concerns_certificates(skew: &SkewedClock) -> bool {
+    !matches!(skew.machine, Machine::Node(_))
 }
 
 impl Holders {
@@ -29,13 +29,13 @@ impl Holders {
         if !faults.0.values().any(is_untimely) {
             return None;
         }
-        let strays = self.session().stray_clocks().await;
-        let Some(stray) = strays.into_iter().find(concerns_certificates) else {
+        let skewed = self.session().skewed_clocks().await;
+        let Some(skew) = skewed.into_iter().find(concerns_certificates) else {
             return Some("only a leading TTP renews certificates; see `shardkeep status`".into());
         };
         for fault in faults.0.values_mut().filter(|fault| is_untimely(fault)) {
             *fault = Denial::Rejected("its certificate is not valid until then".into()).into();
         }
-        Some(stray.to_string())
+        Some(skew.to_string())
     }
 }

@@ -5,7 +5,7 @@ use std::{pin::pin, sync::Arc, time::Duration};
 
 use futures::{StreamExt, future::BoxFuture, stream::FuturesUnordered};
 use shardkeep_protocol::{
-    custody,
+    holder,
     id::{NodeId, RecordId},
     net::{CallError, Faults, Shortfall},
     placement::Placement,
@@ -95,7 +95,7 @@ impl Log {
             });
             match self.absorb(&mut draft, placement, node, answer).await {
                 Ok((standing, height)) => {
-                    if !custody::counts(placement, node, standing) {
+                    if !holder::counts(placement, node, standing) {
                         faults.0.insert(node, CallError::CatchingUp);
                     }
                     answers.insert(node, standing);
@@ -105,7 +105,7 @@ impl Log {
             }
         }
         // A reader may have seen a commit that only a few nodes took before they had the order.
-        let end = tokio::time::Instant::now() + self.session().health.patience();
+        let end = tokio::time::Instant::now() + self.session().health.hedge_delay();
         while !orders.is_empty()
             && let Ok(Some((node, answer))) = tokio::time::timeout_at(end, asked.next()).await
         {
@@ -138,7 +138,7 @@ impl Log {
                 self.holders.link().refresh(&[vault]).await;
             }
         };
-        let _ = timeout(session.health.patience(), look_up).await;
+        let _ = timeout(session.health.hedge_delay(), look_up).await;
         self.placement().epoch == placement.epoch
     }
 

@@ -10,13 +10,13 @@ use shardkeep_protocol::{
     membership::Peer,
     net::{
         CallError, NetError,
-        clocks::{Checkup, Stray},
+        clocks::{Checkup, SkewedClock},
         diagnosis::STORE_SHUT,
     },
     placement::{Group, Placement},
     quorum,
     wire::{
-        Op, Reply, VaultTally,
+        Op, Reply, VaultCounts,
         added::{
             AddedOp, AddedReply,
             health::{Finding, HealthOp, HealthReply},
@@ -36,7 +36,7 @@ const FACTS_DEADLINE: Duration = Duration::from_secs(8);
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Causes {
-    pub clocks: Vec<Stray>,
+    pub clocks: Vec<SkewedClock>,
     /// Why each TTP that stands aside does so.
     pub ttps: BTreeMap<TtpKey, String>,
     /// Why the store is not open, on each TTP that should also hold shards and runs without it.
@@ -110,14 +110,14 @@ impl Operator {
             stores: faults
                 .filter(|(_, why)| why.starts_with(STORE_SHUT))
                 .collect(),
-            clocks: self.session().strays_among(answers()),
+            clocks: self.session().skewed_among(answers()),
             ttps: ttps.collect(),
             ..Causes::default()
         }
     }
 
     /// The tally, with its findings and what can be repaired unless the TTP is of the first release.
-    pub(super) async fn examine_vaults(&self) -> (Option<VaultTally>, Vec<Finding>, Option<u64>) {
+    pub(super) async fn examine_vaults(&self) -> (Option<VaultCounts>, Vec<Finding>, Option<u64>) {
         let leader = self.session().directory().leader().cloned();
         if let Some(leader) = leader
             && let Ok(AddedReply::Health(HealthReply::Vaults {

@@ -23,7 +23,7 @@ use shardkeep_protocol::{
     user::UserKeys,
     wire::{
         Denial, Drained, Inspection, MemberReport, Moves, Order, ProfileReport, TtpOp, TtpReply,
-        VaultTally,
+        VaultCounts,
         added::{
             AddedOp, AddedReply,
             appliance::{ApplianceOp, ApplianceReply, ApplianceStatus},
@@ -165,7 +165,7 @@ impl Operator {
         }
     }
 
-    pub async fn vaults(&self) -> Result<VaultTally> {
+    pub async fn vaults(&self) -> Result<VaultCounts> {
         match self.order(Order::Vaults).await? {
             TtpReply::Vaults(tally) => Ok(tally),
             _ => Err(Error::ttp(CallError::WRONG_REPLY)),

@@ -12,7 +12,7 @@ use shardkeep_protocol::{
     id::{NetworkId, NodeId},
     membership::Peer,
     net::CallError,
-    wire::{Denial, MemberReport, MemberState, VaultTally},
+    wire::{Denial, MemberReport, MemberState, VaultCounts},
 };
 use tokio::time::timeout;
 
@@ -34,7 +34,7 @@ pub struct Overview {
     pub space: Space,
     /// How many running programs have each version.
     pub versions: BTreeMap<String, usize>,
-    pub vaults: Option<VaultTally>,
+    pub vaults: Option<VaultCounts>,
 }
 
 #[derive(Clone, Debug, Serialize)]
@@ -115,7 +115,7 @@ impl Operator {
     async fn as_the_ttp_sees_it(
         &self,
         members: Vec<MemberReport>,
-    ) -> (Vec<NodeRow>, Option<VaultTally>, Causes) {
+    ) -> (Vec<NodeRow>, Option<VaultCounts>, Causes) {
         let rows = members.into_iter().map(|member| NodeRow {
             version: self.peer(member.id).map(|p| p.advert.version.clone()),
             id: member.id,

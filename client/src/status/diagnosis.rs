@@ -7,7 +7,7 @@ use serde::Serialize;
 use shardkeep_protocol::{
     fact::{FactBody, Subject},
     id::{self, NodeId},
-    net::diagnosis::{Ailment, Examination},
+    net::diagnosis::{Examination, Problem},
     text,
     wire::TtpOp,
 };
@@ -51,23 +51,23 @@ pub(crate) fn diagnose<'a>(vault: &'a VaultCopy, status: &'a Status) -> BoxFutur
         };
         let examine = async {
             let examination = Examination::of(session, &placement, |node| !is_silent(node)).await;
-            examination.ailments().await
+            examination.problems().await
         };
         let surroundings = async {
             if is_well {
                 return (vec![], true);
             }
             let confirm = timeout(DEADLINE, session.ask_ttp(TtpOp::Confirm { vault: None }));
-            let (strays, confirmed) = tokio::join!(session.stray_clocks(), confirm);
-            (strays, matches!(confirmed, Ok(Ok(_))))
+            let (skewed, confirmed) = tokio::join!(session.skewed_clocks(), confirm);
+            (skewed, matches!(confirmed, Ok(Ok(_))))
         };
-        let (mut ailments, (strays, has_ttp)) = tokio::join!(examine, surroundings);
-        if strays.iter().any(concerns_certificates) {
-            ailments.retain(|ailment| *ailment != Ailment::Certificates);
+        let (mut problems, (skewed, has_ttp)) = tokio::join!(examine, surroundings);
+        if skewed.iter().any(concerns_certificates) {
+            problems.retain(|problem| *problem != Problem::Certificates);
         }
         let name = text::line(&vault.log.name());
-        let mut attention: Vec<_> = strays.iter().map(sentence).collect();
-        attention.extend(ailments.iter().map(|a| sentence(a.explain(&name))));
+        let mut attention: Vec<_> = skewed.iter().map(sentence).collect();
+        attention.extend(problems.iter().map(|a| sentence(a.explain(&name))));
         if vault.log.view().access.seal().is_some() {
             attention.push(
                 "Read-only while it switches to a new copy. If this lasts, its owner should run \
@@ -96,7 +96,7 @@ pub(crate) fn diagnose<'a>(vault: &'a VaultCopy, status: &'a Status) -> BoxFutur
         }
         Diagnosis {
             attention,
-            repair_blocked: ailments.iter().any(|ailment| ailment.stops_repair()),
+            repair_blocked: problems.iter().any(|problem| problem.stops_repair()),
         }
     })
 }

@@ -4,7 +4,7 @@ use serde::Serialize;
 use shardkeep_protocol::{
     placement::Group,
     plan::durability::{Array, Assumptions, Estimate, Risk},
-    policy::{Policy, Strain},
+    policy::{Deviation, Policy},
     quorum,
     quota::{Allowance, Quota},
 };
@@ -78,8 +78,8 @@ pub(crate) fn durability(
     let backlog = backlog.map(|bytes| bytes as f64 / size.max(1.0));
     let groups = || (0..=u16::MAX).zip(&placement.groups);
     let breaches = groups().flat_map(|(number, group)| {
-        let strain = Strain::of(placement.policy.as_ref(), code, group, &roster);
-        let breaches = strain.breaches().into_iter();
+        let deviation = Deviation::of(placement.policy.as_ref(), code, group, &roster);
+        let breaches = deviation.breaches().into_iter();
         breaches.map(move |breach| format!("group {number} {breach}"))
     });
     let risk = |(number, group)| {

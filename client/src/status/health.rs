@@ -5,7 +5,7 @@ use std::time::Duration;
 use futures::future::{BoxFuture, join_all};
 use serde::Serialize;
 use shardkeep_protocol::{
-    custody,
+    holder,
     id::{NodeId, VaultId},
     membership::NotMember,
     net::{CallError, NetError, diagnosis},
@@ -178,7 +178,7 @@ async fn node_status(log: &Log, placement: &Placement, id: NodeId) -> NodeStatus
         let VaultReply::Status(status) = answer.reply else {
             return Err(CallError::WRONG_REPLY);
         };
-        Ok((custody::counts(placement, id, answer.standing), status))
+        Ok((holder::counts(placement, id, answer.standing), status))
     };
     let outcome = tokio::time::timeout(DEADLINE, ask)
         .await

@@ -278,15 +278,15 @@ async fn blame_clock(session: &Session, ttp: &Peer, finding: Finding) -> Finding
         return finding;
     }
     let _ = tokio::time::timeout(DIAL_DEADLINE, session.pull_adverts(ttp)).await;
-    let mut strays = session.stray_clocks().await.into_iter();
-    let (stray, advice) = match strays.find(|s| s.is_outvoted).map(|s| (s, s.machine)) {
-        Some((stray, Machine::This)) => (stray, "change only this machine's clock"),
-        Some((stray, Machine::Ttp(_))) => (stray, "change only the TTP's clock"),
+    let mut skewed = session.skewed_clocks().await.into_iter();
+    let (skew, advice) = match skewed.find(|s| s.is_outvoted).map(|s| (s, s.machine)) {
+        Some((skew, Machine::This)) => (skew, "change only this machine's clock"),
+        Some((skew, Machine::Ttp(_))) => (skew, "change only the TTP's clock"),
         _ => return finding,
     };
     Finding {
         status: finding.status,
-        ..Check("clock").warn(stray, advice)
+        ..Check("clock").warn(skew, advice)
     }
 }
 

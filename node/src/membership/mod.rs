@@ -20,7 +20,7 @@ use shardkeep_protocol::{
     attest::Refusal,
     directory::Directory,
     id::{NodeId, TtpKey},
-    membership::{Certificate, Office, Rank},
+    membership::{Certificate, Rank, TtpCertificate},
     net::{Multiaddr, Session},
     signed::{Signed, Verified},
     time::Timestamp,
@@ -55,7 +55,7 @@ pub struct Membership {
     /// The same, in place of `store_fault`, while the cause is a fault of the TPM that may pass.
     tpm_fault: Mutex<Option<String>>,
     /// The key of the TTP that runs here, if one does, and its claim to that key.
-    ttp_claim: Mutex<Option<(TtpKey, Signed<Office>)>>,
+    ttp_claim: Mutex<Option<(TtpKey, Signed<TtpCertificate>)>>,
     announced: Mutex<advert::Announced>,
     /// The term of the recovering TTP that has had this node's facts.
     facts_handed_to: Mutex<Option<Rank>>,
@@ -134,7 +134,7 @@ impl Membership {
     }
 
     /// Has the adverts say that this run is the TTP `key`.
-    pub fn set_ttp_claim(&self, key: TtpKey, claim: Signed<Office>) {
+    pub fn set_ttp_claim(&self, key: TtpKey, claim: Signed<TtpCertificate>) {
         *self.ttp_claim.lock() = Some((key, claim));
     }
 
@@ -143,7 +143,7 @@ impl Membership {
     }
 
     /// This run's claim to be a TTP, unless the root has removed it.
-    fn ttp_claim(&self) -> Option<Signed<Office>> {
+    fn ttp_claim(&self) -> Option<Signed<TtpCertificate>> {
         let (key, claim) = self.ttp_claim.lock().clone()?;
         self.session.directory().is_serving(key).then_some(claim)
     }

@@ -13,16 +13,15 @@ impl Health {
         loop {
             tokio::time::sleep(self.session.timers().offline.min(Duration::from_secs(30))).await;
             let is_in_doubt = self.ttp.is_some() || self.membership.clock_gap() > TOLERANCE;
-            let strays = match is_in_doubt {
-                true => self.session.stray_clocks().await,
+            let skewed = match is_in_doubt {
+                true => self.session.skewed_clocks().await,
                 false => vec![],
             };
-            let mut strays = strays.into_iter();
-            let stray = strays.find(|stray| !matches!(stray.machine, Machine::Node(_)));
-            let before = std::mem::replace(&mut *self.clock.lock(), stray);
-            if let Some(stray) = stray.filter(|now| before.map(|s| s.machine) != Some(now.machine))
-            {
-                tracing::warn!("{stray}");
+            let mut skewed = skewed.into_iter();
+            let skew = skewed.find(|skew| !matches!(skew.machine, Machine::Node(_)));
+            let before = std::mem::replace(&mut *self.clock.lock(), skew);
+            if let Some(skew) = skew.filter(|now| before.map(|s| s.machine) != Some(now.machine)) {
+                tracing::warn!("{skew}");
             }
         }
     }

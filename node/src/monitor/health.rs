@@ -7,7 +7,7 @@ use shardkeep_protocol::{
     membership::NotMember,
     net::{
         Session,
-        clocks::{Machine, Stray},
+        clocks::{Machine, SkewedClock},
     },
 };
 
@@ -24,7 +24,7 @@ pub struct Health {
     /// What it could not do to that folder.
     pub(super) upkeep: Mutex<Option<String>>,
     /// Its own clock or a TTP's, if one is out of step.
-    pub(super) clock: Mutex<Option<Stray>>,
+    pub(super) clock: Mutex<Option<SkewedClock>>,
 }
 
 impl Health {
@@ -49,14 +49,14 @@ impl Health {
     pub fn check(&self) -> Result<(), String> {
         let store = self.membership.holder().map(|holder| &holder.store);
         let (absence, clock) = (self.absence.lock().clone(), *self.clock.lock());
-        let own_clock = clock.filter(|stray| stray.machine == Machine::This);
+        let own_clock = clock.filter(|skew| skew.machine == Machine::This);
         let fault = absence
             .or_else(|| self.membership.store_fault())
             .or_else(|| self.membership.tpm_fault())
             .or_else(|| store?.fault())
             .or_else(|| store?.write_failure())
             .or_else(|| self.upkeep.lock().clone())
-            .or(own_clock.map(|stray| stray.to_string()));
+            .or(own_clock.map(|skew| skew.to_string()));
         fault.map_or(Ok(()), Err)?;
         if !self.stores {
             return match self.ttp.as_ref().map(|ttp| (ttp.role(), ttp.fault())) {
@@ -72,8 +72,8 @@ impl Health {
         let holder = holder.ok_or("it is not admitted; its log and `shardkeep status` say why")?;
         match (self.session.member(holder.id), clock) {
             (Ok(_), _) => {}
-            (Err(NotMember::Skew(_) | NotMember::Expired(_)), Some(stray)) => {
-                return Err(format!("its certificate is not valid: {stray}"));
+            (Err(NotMember::Skew(_) | NotMember::Expired(_)), Some(skew)) => {
+                return Err(format!("its certificate is not valid: {skew}"));
             }
             (Err(why), _) => return Err(format!("it is not a member: {why}")),
         }

@@ -11,7 +11,7 @@ use anyhow::{Context, Result, bail, ensure};
 use futures::{StreamExt, future::join_all, stream::FuturesUnordered};
 use rustix::time::{ClockId, clock_gettime};
 use shardkeep_protocol::{
-    custody,
+    holder,
     id::NodeId,
     limits::CALL_DEADLINE,
     net::{Answer, CallError},
@@ -108,12 +108,12 @@ impl Repair {
     /// Pulls from the other holders, and records it if this node has thereby caught up.
     pub(super) async fn catch_up(self: &Arc<Self>, placement: &Arc<Placement>) -> Result<()> {
         let vault = placement.id();
-        let synced_by = |answers: &Answers| custody::synced_by(placement, self.id, answers);
+        let synced_by = |answers: &Answers| holder::synced_by(placement, self.id, answers);
         let answers = self
             .compare(placement, |answers| synced_by(answers).is_some())
             .await;
         let own = self.store.standing(vault);
-        if !custody::counts(placement, self.id, own) {
+        if !holder::counts(placement, self.id, own) {
             let epoch = synced_by(&answers).with_context(|| {
                 format!("vault {vault:?}: too few of its holders answer for this node to catch up")
             })?;
@@ -141,7 +141,7 @@ impl Repair {
             let (repair, placement) = (self.clone(), placement.clone());
             tokio::spawn(async move { (other, repair.pull(&placement, other).await) })
         };
-        let mut partners = custody::partners(placement, self.id, own);
+        let mut partners = holder::partners(placement, self.id, own);
         partners.extend(self.formers(placement));
         let mut pulls: FuturesUnordered<_> = partners.into_iter().map(start).collect();
         let mut answers = Answers::from([(self.id, own)]);

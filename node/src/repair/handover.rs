@@ -6,7 +6,7 @@ use std::{collections::BTreeSet, sync::Arc, time::Duration};
 use anyhow::Result;
 use futures::future::join_all;
 use shardkeep_protocol::{
-    custody,
+    holder,
     id::RecordId,
     limits::PAGE,
     placement::{Placement, Tenure},
@@ -36,7 +36,7 @@ impl Repair {
     pub(super) async fn note_inherited_slots(&self, placement: &Placement) -> Result<bool> {
         let (vault, store) = (placement.id(), &self.store);
         let numbers = store.run(move |store| store.slot_numbers(vault)).await?;
-        let inherited = custody::inherited(placement, self.id, &numbers);
+        let inherited = holder::inherited(placement, self.id, &numbers);
         let is_news = !inherited.is_subset(&store.state(vault).leaving);
         if is_news {
             store.run(move |store| store.keep(vault, inherited)).await?;
@@ -62,7 +62,7 @@ impl Repair {
             true => self.store.run(move |store| store.heads(vault)).await?,
             false => Vec::new(),
         };
-        let successors = custody::successors(placement, &state.leaving);
+        let successors = holder::successors(placement, &state.leaving);
         let complete = successors.map(|tenure| self.is_complete(placement, tenure, &heads));
         if join_all(complete).await.contains(&false)
             // A shard can come for a slot that is gone again before this node has taken it on.
@@ -88,7 +88,7 @@ impl Repair {
         timeout(DEADLINE, asked).await.is_ok_and(|answer| {
             answer.is_ok_and(|answer| {
                 matches!(&answer.reply, VaultReply::Status(status)
-                    if custody::has_taken_over(&tenure, answer.standing, status))
+                    if holder::has_taken_over(&tenure, answer.standing, status))
             })
         })
     }

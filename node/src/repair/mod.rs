@@ -22,7 +22,7 @@ use std::{
 use anyhow::Result;
 use parking_lot::Mutex;
 use shardkeep_protocol::{
-    custody,
+    holder,
     id::{NodeId, VaultId},
     net::Session,
     placement::Placement,
@@ -172,7 +172,7 @@ impl Repair {
         if self.session.directory().placement(placement.id()).is_none() {
             return Ok(None);
         }
-        let (vault, slots) = (placement.id(), custody::slots_of(&placement, self.id));
+        let (vault, slots) = (placement.id(), holder::slots_of(&placement, self.id));
         let holds = !slots.is_empty();
         let state = self.store.state(vault);
         if state.slots.is_empty() && state.leaving.is_empty() && state.bytes > 0 {

@@ -170,9 +170,11 @@ impl Server {
         let user = request.signer::<UserId>();
         let signer = self.signer(from, &request).await?;
         let reply = match request.into_value().op {
-            Op::Lookup { vaults } => {
-                Reply::News(self.session.directory().briefing(user, bounded(&vaults)?))
-            }
+            Op::Lookup { vaults } => Reply::News(
+                self.session
+                    .directory()
+                    .news_for_user(user, bounded(&vaults)?),
+            ),
             Op::Adverts { after } => {
                 let (news, last) = self.session.directory().adverts_after(after);
                 Reply::Adverts { news, last }

@@ -8,7 +8,7 @@ use shardkeep_protocol::{
     grow,
     placement::Placement,
     quota::{self, Allowance},
-    wire::{Denial, Room},
+    wire::{Denial, FreeSpace},
 };
 
 use super::vault::VaultServer;
@@ -70,13 +70,13 @@ impl VaultServer {
         }
     }
 
-    pub(super) async fn room(&self, placement: &Placement) -> Result<Room, Denial> {
+    pub(super) async fn room(&self, placement: &Placement) -> Result<FreeSpace, Denial> {
         let vault = placement.id();
         let (free, limit) = self
             .store
             .run(move |store| Ok(store.headroom(vault)))
             .await?;
-        Ok(Room {
+        Ok(FreeSpace {
             free,
             limit,
             quota: self.allowances(placement).map(|(_, granted)| granted),

@@ -5,8 +5,8 @@ use std::{ops::Range, sync::Arc};
 use bytes::Bytes;
 use parking_lot::Mutex;
 use shardkeep_protocol::{
-    custody::{self, Fence, Matter},
     fact::Subject,
+    holder::{self, Fence, RequestKind},
     id::{NodeId, RecordId, StripeId, VaultId},
     limits::{BLOCK, CALL_DEADLINE, MAX_SHARD},
     log::Record,
@@ -45,14 +45,14 @@ pub(super) fn fenced_placement(
     membership: &Membership,
     vault: VaultId,
     epoch: u64,
-    matter: Matter,
+    kind: RequestKind,
 ) -> Result<Arc<Placement>, Denial> {
     let directory = session.directory();
     let placement = directory.placement(vault).ok_or(Denial::Behind)?;
-    if matter == Matter::Vote && !membership.has_all_facts(&directory) {
+    if kind == RequestKind::Vote && !membership.has_all_facts(&directory) {
         return Err(Denial::Behind);
     }
-    match custody::fence(placement.epoch, epoch, matter) {
+    match holder::fence(placement.epoch, epoch, kind) {
         Fence::NodeBehind => Err(Denial::Behind),
         Fence::CallerBehind => Err(directory
             .news_of(Subject::Vault(vault))
@@ -83,9 +83,9 @@ impl VaultServer {
         &self,
         vault: VaultId,
         epoch: u64,
-        matter: Matter,
+        kind: RequestKind,
     ) -> Result<Arc<Placement>, Denial> {
-        fenced_placement(&self.session, &self.membership, vault, epoch, matter)
+        fenced_placement(&self.session, &self.membership, vault, epoch, kind)
     }
 
     pub(super) async fn answer(
@@ -96,11 +96,11 @@ impl VaultServer {
         op: VaultOp,
         body: Bytes,
     ) -> Result<(Reply, Bytes), Denial> {
-        let matter = match op {
-            VaultOp::GetShard { .. } | VaultOp::Audit(_) => Matter::ShardRead,
-            _ => Matter::Vote,
+        let kind = match op {
+            VaultOp::GetShard { .. } | VaultOp::Audit(_) => RequestKind::ShardRead,
+            _ => RequestKind::Vote,
         };
-        let placement = self.placement(vault, epoch, matter)?;
+        let placement = self.placement(vault, epoch, kind)?;
         // Taken before the log is read, so that it never vouches for more than the reply holds.
         let (store, standing) = (&self.store, self.store.standing(vault));
         // A former holder answers for as long as it stores anything of the vault.
@@ -144,7 +144,7 @@ impl VaultServer {
                 let reply = self.append(placement, records, Source::User(user)).await?;
                 // A new holder may have read this log while the records were being written. The
                 // receipt stands only if none can have, which the unchanged epoch shows.
-                self.placement(vault, epoch, Matter::Vote)?;
+                self.placement(vault, epoch, RequestKind::Vote)?;
                 reply
             }
             VaultOp::Audit(op) => {
@@ -196,7 +196,7 @@ impl VaultServer {
             VaultOp::Status { heads } => {
                 let status = self.status(&placement, heads).await?;
                 // It can stand for a receipt, so it passes the fence again as an append does.
-                self.placement(vault, epoch, Matter::Vote)?;
+                self.placement(vault, epoch, RequestKind::Vote)?;
                 VaultReply::Status(status)
             }
         };
@@ -289,7 +289,7 @@ impl VaultServer {
         Ok(VaultStatus {
             current: self.store.has_looked(vault)
                 && missing.is_empty()
-                && state.slots == custody::slots_of(placement, self.id),
+                && state.slots == holder::slots_of(placement, self.id),
             stripes: state.stripes,
             lacking: state.lacking,
             bytes: state.bytes,

@@ -5,7 +5,7 @@ use std::{collections::HashSet, sync::Arc};
 
 use serde::{Deserialize, Serialize};
 use shardkeep_protocol::{
-    custody,
+    holder,
     id::{NodeId, RecordId, StoreId, UserId, VaultId},
     limits::{PAGE, RECORD_PAGE},
     log::{self, AccessList, Checked, Commit, Record, Right},
@@ -166,7 +166,7 @@ impl Store {
             }
             let last = records.last().filter(|last| is_callers(last));
             let mut judged = new_commits.into_iter().chain(last);
-            Ok(judged.try_for_each(|record| custody::admits(&access, record))?)
+            Ok(judged.try_for_each(|record| holder::admits(&access, record))?)
         })?;
         self.access.write().insert(vault, Arc::new(access));
         Ok(())

@@ -38,7 +38,7 @@ async fn call(session: &Session, address: &Multiaddr) -> Result<(), CallError> {
             session.learn_all(news);
         }
     }
-    let news = session.directory().offices();
+    let news = session.directory().ttp_news();
     let told = caller.call(&connection, Op::Learn(news), Bytes::new());
     told.await.map(drop)
 }

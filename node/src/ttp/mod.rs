@@ -29,7 +29,7 @@ use shardkeep_protocol::{
     attest::Trust,
     founding::TtpKeys,
     id::{NetworkId, NodeId},
-    membership::{Office, Rank},
+    membership::{Rank, TtpCertificate},
     net::{Multiaddr, Session},
     wire::Role,
 };
@@ -142,7 +142,7 @@ impl Ttp {
     /// Returns the term before. The node's next advert says whether this TTP leads.
     fn set_term(&self, term: Option<Term>) -> Option<Term> {
         let before = self.term.send_replace(term);
-        let claim = self.keys.signing.sign(&Office {
+        let claim = self.keys.signing.sign(&TtpCertificate {
             peer: self.session.caller.endpoint.peer(),
             journal: self.replica.id.journal,
             issued: self.replica.opened,

@@ -42,11 +42,11 @@ impl Ttp {
                 self.take_facts(facts, done)
             }
             (_, TtpOp::Confirm { vault }) => {
-                let briefing = self
+                let news = self
                     .session
                     .directory()
-                    .briefing(UserId::default(), vault.as_slice());
-                Ok(TtpReply::News(briefing))
+                    .news_for_user(UserId::default(), vault.as_slice());
+                Ok(TtpReply::News(news))
             }
             (Signer::Peer(_), TtpOp::Identify(identity)) => {
                 self.admission.challenge(from, &identity)
@@ -62,7 +62,9 @@ impl Ttp {
             (Signer::User(user), TtpOp::Market) => self.leader.market(user),
             (Signer::User(user), TtpOp::Grow { vault }) if self.knows(user, vault) => {
                 self.leader.grow(&*self.leader.placement(vault)?).await?;
-                Ok(TtpReply::News(self.session.directory().briefing(user, &[])))
+                Ok(TtpReply::News(
+                    self.session.directory().news_for_user(user, &[]),
+                ))
             }
             (Signer::User(owner), TtpOp::Replan { vault, policy })
                 if self.leader.placement(vault)?.vault.owner == owner =>
@@ -92,7 +94,7 @@ impl Ttp {
             {
                 self.replica.decide(Command::Name { vault }).await?;
                 Ok(TtpReply::News(
-                    self.session.directory().briefing(owner, &[]),
+                    self.session.directory().news_for_user(owner, &[]),
                 ))
             }
             (Signer::User(owner), TtpOp::Close { vault, order })
@@ -100,7 +102,7 @@ impl Ttp {
             {
                 self.close(vault, order).await?;
                 Ok(TtpReply::News(
-                    self.session.directory().briefing(owner, &[]),
+                    self.session.directory().news_for_user(owner, &[]),
                 ))
             }
             (Signer::User(user), TtpOp::Report { vault, nodes }) => {
@@ -240,7 +242,7 @@ impl Ttp {
             Order::Resume { force } => return self.resume(force).await,
             Order::Amend(charter) => {
                 self.replica.amend(charter).await?;
-                return Ok(TtpReply::News(self.session.directory().offices()));
+                return Ok(TtpReply::News(self.session.directory().ttp_news()));
             }
             Order::Register { user } => Command::Register { user },
             Order::Approve(profile) => Command::Enrolment(EnrolmentChange::Approve(profile)),

@@ -52,7 +52,7 @@ pub enum Machine {
 /// A clock that is out of step.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
-pub struct Stray {
+pub struct SkewedClock {
     pub machine: Machine,
     /// The milliseconds by which it is ahead.
     pub offset: i64,
@@ -60,7 +60,7 @@ pub struct Stray {
     pub is_outvoted: bool,
 }
 
-impl fmt::Display for Stray {
+impl fmt::Display for SkewedClock {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let minutes = self.offset.unsigned_abs().saturating_add(30_000) / 60_000;
         let span = humantime::format_duration(Duration::from_secs(60 * minutes));
@@ -87,7 +87,7 @@ impl fmt::Display for Stray {
 
 /// The clocks that are out of step, this machine's first and then the TTPs'. `readings` are offsets
 /// from this machine's clock, which has a vote only if it is among them.
-fn strays(readings: &[(Machine, i64)]) -> Vec<Stray> {
+fn skewed(readings: &[(Machine, i64)]) -> Vec<SkewedClock> {
     let agree = |a: i64, b: i64| u128::from(a.abs_diff(b)) <= TOLERANCE.as_millis();
     let offsets = || readings.iter().map(|(_, offset)| *offset);
     let votes = |offset| offsets().filter(|other| agree(offset, *other)).count();
@@ -98,18 +98,18 @@ fn strays(readings: &[(Machine, i64)]) -> Vec<Stray> {
             votes(*best) > rivals.map(votes).max().unwrap_or(1)
         });
     let others = readings.iter().filter(|(who, _)| *who != Machine::This);
-    let mut strays: Vec<_> = [&(Machine::This, 0)]
+    let mut skewed: Vec<_> = [&(Machine::This, 0)]
         .into_iter()
         .chain(others)
         .filter(|(_, offset)| !agree(*offset, right.unwrap_or(0)))
-        .map(|&(machine, offset)| Stray {
+        .map(|&(machine, offset)| SkewedClock {
             machine,
             offset: offset.saturating_sub(right.unwrap_or(0)),
             is_outvoted: right.is_some(),
         })
         .collect();
-    strays.sort_by_key(|stray| matches!(stray.machine, Machine::Node(_)));
-    strays
+    skewed.sort_by_key(|skew| matches!(skew.machine, Machine::Node(_)));
+    skewed
 }
 
 impl Session {
@@ -145,7 +145,7 @@ impl Session {
     }
 
     /// Compares this machine's clock with those of the TTPs and a few nodes.
-    pub async fn stray_clocks(&self) -> Vec<Stray> {
+    pub async fn skewed_clocks(&self) -> Vec<SkewedClock> {
         let peers: Vec<_> = {
             let (directory, own) = (self.directory(), self.caller.endpoint.peer());
             let is_listed = |peer: &Arc<Peer>| {
@@ -161,14 +161,14 @@ impl Session {
         };
         let checkups = join_all(peers.iter().map(|peer| self.checkup(peer))).await;
         let answers = peers.iter().zip(&checkups);
-        self.strays_among(answers.filter_map(|(peer, said)| Some((&**peer, said.as_ref().ok()?))))
+        self.skewed_among(answers.filter_map(|(peer, said)| Some((&**peer, said.as_ref().ok()?))))
     }
 
     /// The same, from checkups that are at hand.
-    pub fn strays_among<'a>(
+    pub fn skewed_among<'a>(
         &self,
         checkups: impl Iterator<Item = (&'a Peer, &'a Checkup)>,
-    ) -> Vec<Stray> {
+    ) -> Vec<SkewedClock> {
         let reading = |(peer, checkup): (&Peer, &Checkup)| {
             let machine = (peer.ttp().map(Machine::Ttp)).or(peer.node().map(Machine::Node));
             machine.zip(checkup.offset)
@@ -179,7 +179,7 @@ impl Session {
         if directory.node_of(own).is_some() || directory.ttps().any(|ttp| ttp.key == own) {
             readings.push((Machine::This, 0));
         }
-        strays(&readings)
+        skewed(&readings)
     }
 }
 
@@ -195,7 +195,10 @@ mod tests {
         let readings: Vec<_> = nodes
             .chain([(Machine::Ttp(TtpKey::default()), ttp)])
             .collect();
-        strays(&readings).iter().map(Stray::to_string).collect()
+        skewed(&readings)
+            .iter()
+            .map(SkewedClock::to_string)
+            .collect()
     }
 
     #[test]

@@ -36,7 +36,7 @@ const DEADLINE: Duration = Duration::from_secs(3);
 /// The gravest first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 #[non_exhaustive]
-pub enum Ailment {
+pub enum Problem {
     LogLost,
     BeyondRepair,
     /// Too few holders have the log, and some that may have it do not answer.
@@ -58,7 +58,7 @@ pub enum Ailment {
     },
 }
 
-impl Ailment {
+impl Problem {
     pub fn stops_reads(self) -> bool {
         self <= Self::ShardsOutOfReach
     }
@@ -230,9 +230,9 @@ impl<'a> Examination<'a> {
         each.fold(0, u64::saturating_add)
     }
 
-    pub async fn ailments(&self) -> Vec<Ailment> {
+    pub async fn problems(&self) -> Vec<Problem> {
         let mut found = match self.of_log() {
-            Some(ailment) => vec![ailment],
+            Some(problem) => vec![problem],
             None => {
                 let (shards, writes) = (self.of_shards().await, self.of_writes());
                 shards.into_iter().chain(writes).collect()
@@ -242,7 +242,7 @@ impl<'a> Examination<'a> {
         found
     }
 
-    fn of_log(&self) -> Option<Ailment> {
+    fn of_log(&self) -> Option<Problem> {
         let (group, needed) = (self.placement.log_group(), self.placement.code().data());
         let is_enough = |has: &dyn Fn(&Tenure) -> bool| {
             let witnessed = |slot: &Slot| has(&slot.holder) || slot.previous.iter().any(has);
@@ -252,16 +252,16 @@ impl<'a> Examination<'a> {
         if group.slots_where(|slot| self.counts(&slot.holder)).len() >= needed {
             None
         } else if is_enough(&|tenure| self.counts(tenure)) {
-            Some(Ailment::LogInTransit)
+            Some(Problem::LogInTransit)
         } else if is_enough(&|tenure| self.counts(tenure) || is_silent(tenure)) {
-            Some(Ailment::LogOutOfReach)
+            Some(Problem::LogOutOfReach)
         } else {
-            Some(Ailment::LogLost)
+            Some(Problem::LogLost)
         }
     }
 
     /// Counts the shards of the stripes that holders lack, unless k slots are complete anyway.
-    async fn of_shards(&self) -> Option<Ailment> {
+    async fn of_shards(&self) -> Option<Problem> {
         if self.tolerance().is_some() {
             return None;
         }
@@ -279,7 +279,7 @@ impl<'a> Examination<'a> {
             named.len() + earlier < needed
         };
         if placement.groups.iter().any(has_too_few) {
-            return Some(Ailment::ShardsOutOfReach);
+            return Some(Problem::ShardsOutOfReach);
         }
         let stripes = self.lacking_stripes().await;
         let nodes = self.answers.keys().copied().collect();
@@ -287,11 +287,11 @@ impl<'a> Examination<'a> {
             .count_shards(placement, nodes, stripes, Some(DEADLINE))
             .await;
         let is_everybody = counts.answers == sources.len() + earlier;
-        let ailment = match is_everybody {
-            true => Ailment::BeyondRepair,
-            false => Ailment::ShardsOutOfReach,
+        let problem = match is_everybody {
+            true => Problem::BeyondRepair,
+            false => Problem::ShardsOutOfReach,
         };
-        (counts.of_stripes.iter().any(|count| *count < needed)).then_some(ailment)
+        (counts.of_stripes.iter().any(|count| *count < needed)).then_some(problem)
     }
 
     async fn lacking_stripes(&self) -> Vec<StripeId> {
@@ -325,7 +325,7 @@ impl<'a> Examination<'a> {
         ready.map(|(node, _)| *node).collect()
     }
 
-    fn of_writes(&self) -> Option<Ailment> {
+    fn of_writes(&self) -> Option<Problem> {
         let (placement, code) = (self.placement, self.placement.code());
         let is_quorum = |group: &Group, takes: &dyn Fn(NodeId) -> bool| {
             let is_fit = |slot: &Slot| self.counts(&slot.holder) && takes(slot.holder.node);
@@ -344,26 +344,26 @@ impl<'a> Examination<'a> {
         let has_room = |node| is_certified(node) && self.unready(node).is_none();
         let can_grow = self.ready().len() >= code.width().div_ceil(code.parity());
         if !is_quorum(placement.log_group(), &|_| true) {
-            Some(Ailment::TooFewToWrite)
+            Some(Problem::TooFewToWrite)
         } else if !is_quorum(placement.log_group(), &is_certified) {
-            Some(Ailment::Certificates)
+            Some(Problem::Certificates)
         } else if !is_quorum(placement.log_group(), &is_sound) {
-            Some(Ailment::DisksFailed)
+            Some(Problem::DisksFailed)
         } else if !can_grow && !placement.groups.iter().any(|g| is_quorum(g, &has_room)) {
-            Some(Ailment::Full)
+            Some(Problem::Full)
         } else {
-            is_over_quota(self.session, placement).then_some(Ailment::OverQuota)
+            is_over_quota(self.session, placement).then_some(Problem::OverQuota)
         }
     }
 
-    fn of_placement(&self) -> Vec<Ailment> {
+    fn of_placement(&self) -> Vec<Problem> {
         let (placement, ready, mut found) = (self.placement, self.ready(), Vec::new());
         let is_stuck = |node: &NodeId| {
             let lacks = self.answers.get(node).is_some_and(|(_, s)| s.lacking > 0);
             lacks && self.unready(*node).is_some()
         };
         if placement.holders().iter().any(is_stuck) {
-            found.push(Ailment::NoRoomToRepair);
+            found.push(Problem::NoRoomToRepair);
         }
         let lacks_spare = |group: &Group| {
             let holders = group.holders();
@@ -371,12 +371,12 @@ impl<'a> Examination<'a> {
                 && ready.iter().all(|node| holders.contains(node))
         };
         if placement.groups.iter().any(lacks_spare) {
-            found.push(Ailment::NoSpare);
+            found.push(Problem::NoSpare);
         }
         let planned = placement.policy.as_ref().map(|p| usize::from(p.tolerate));
         let should = planned.unwrap_or(placement.code().parity());
         let tolerates = self.tolerance_of(|_| true).unwrap_or(0);
-        found.extend((tolerates < should).then_some(Ailment::Doubled { tolerates, should }));
+        found.extend((tolerates < should).then_some(Problem::Doubled { tolerates, should }));
         found
     }
 }

@@ -11,10 +11,10 @@ use rand::{RngExt, SeedableRng, rngs::StdRng, seq::IndexedRandom};
 use shardkeep_node::config::StorageConfig;
 use shardkeep_protocol::{
     assign::{self, Candidate, Condition},
-    custody, grow,
+    grow, holder,
     id::{NodeId, Nonce, StoreId},
     placement::{Descriptor, FOUNDING, Placement},
-    policy::{Policy, Roster, Strain, Tier, nodes_tolerated},
+    policy::{Deviation, Policy, Roster, Tier, nodes_tolerated},
     quorum::{self, Answers, Standing},
     stripe::Code,
 };
@@ -189,14 +189,14 @@ impl Swarm {
                 lost += 1;
                 continue;
             }
-            let strain = Strain::of(placement.policy.as_ref(), code, group, &self.roster);
+            let deviation = Deviation::of(placement.policy.as_ref(), code, group, &self.roster);
             let is_whole = answers.len() == code.width() && nodes_tolerated(code, group) == 2;
             ensure!(
-                is_whole && strain.is_none(),
+                is_whole && deviation.is_none(),
                 "a vault is less safe than it was"
             );
             for slot in group.slots.iter().filter(|slot| slot.previous.is_some()) {
-                let synced = custody::synced_by(placement, slot.holder.node, &answers);
+                let synced = holder::synced_by(placement, slot.holder.node, &answers);
                 ensure!(
                     synced == Some(placement.epoch),
                     "a new holder cannot catch up"

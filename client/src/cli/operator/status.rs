@@ -237,13 +237,13 @@ fn remedy(node: &NodeRow) -> String {
 /// The gravest first.
 fn attention(overview: &Overview, causes: &Causes) -> Vec<String> {
     let mut items = Vec::new();
-    for stray in causes.clocks.iter().take(NAMED) {
-        let effect = match stray.machine {
+    for skew in causes.clocks.iter().take(NAMED) {
+        let effect = match skew.machine {
             Machine::Node(_) => "Repair to and from it",
             _ => "Writes",
         };
         items.push(format!(
-            "A clock is wrong: {stray}. {effect} may fail until then."
+            "A clock is wrong: {skew}. {effect} may fail until then."
         ));
     }
     if let Some(why) = &overview.ttp_error {

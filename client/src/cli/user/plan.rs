@@ -9,7 +9,7 @@ use shardkeep::{Client, Goal};
 use shardkeep_protocol::{
     network::Timers,
     plan::{
-        Chart, Choice, MAX_NODES, Market, Plan, Seat, Share, Wish,
+        Chart, Choice, MAX_NODES, Market, Plan, Requirements, Seat, Share,
         durability::{Array, Assumptions, Estimate},
     },
     policy::{Policy, Tier},
@@ -109,7 +109,7 @@ struct Row<'a> {
 }
 
 impl Command {
-    fn wish(&self) -> Wish {
+    fn wish(&self) -> Requirements {
         let (goal, size) = (self.wants.over(Goal::default()), self.size.unwrap_or(0));
         let mut wish = goal.wish();
         wish.part = wish.part.max(size.div_ceil(wish.data as u64));
@@ -148,7 +148,7 @@ impl Command {
         Ok(Market::of_tiers(terms))
     }
 
-    fn row<'a>(&self, plan: &'a Plan, wish: &Wish, given: &Assumptions) -> Row<'a> {
+    fn row<'a>(&self, plan: &'a Plan, wish: &Requirements, given: &Assumptions) -> Row<'a> {
         let size = self.size.unwrap_or(ASSUMED_SIZE);
         let array = Array {
             disks: plan.nodes,

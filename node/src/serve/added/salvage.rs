@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use shardkeep_protocol::{
-    custody::{self, Matter},
+    holder::{self, RequestKind},
     id::VaultId,
     limits::PAGE,
     placement::Placement,
@@ -74,7 +74,7 @@ pub(super) async fn answer(
             let ttp = server.ttp()?;
             ttp.salvage(vault).await?;
             Ok(SalvageReply::Placed(
-                server.session.directory().briefing(user, &[]),
+                server.session.directory().news_for_user(user, &[]),
             ))
         }
         (
@@ -90,7 +90,7 @@ pub(super) async fn answer(
                 &server.membership,
                 vault,
                 epoch,
-                Matter::Vote,
+                RequestKind::Vote,
             )?;
             take_logs(server.vaults()?, placement, settle).await
         }
@@ -116,7 +116,7 @@ async fn take_logs(
         .tenures_of(vaults.id)
         .map(|(.., tenure)| tenure.since);
     let since = since.max().ok_or(Denial::NotHolder)?;
-    let counted = custody::counts(&placement, vaults.id, store.standing(vault));
+    let counted = holder::counts(&placement, vaults.id, store.standing(vault));
     vaults.repair.pull_every_log(&placement).await;
     if settle && !counted {
         // Until the TTP has given a new store its tenure, there is nothing to count for.

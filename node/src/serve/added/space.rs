@@ -1,7 +1,7 @@
 //! Answering a prune's requests.
 
 use shardkeep_protocol::{
-    custody::Matter,
+    holder::RequestKind,
     id::VaultId,
     time::Timestamp,
     wire::{
@@ -24,7 +24,7 @@ pub(super) async fn answer(
         SpaceOp::Clock => Ok(SpaceReply::Clock(Timestamp::now())),
         SpaceOp::LateWrites { vault, epoch } => {
             let vaults = server.vaults()?;
-            let placement = vaults.placement(vault, epoch, Matter::Vote)?;
+            let placement = vaults.placement(vault, epoch, RequestKind::Vote)?;
             let audit = VaultOp::Holdings { stripes: vec![] };
             vaults.authorise(&placement, signer, &audit).await?;
             let commits = vaults.store.run(move |store| store.late_writes(vault));
@@ -43,7 +43,10 @@ async fn answer_owner(
     op: OwnerOp,
 ) -> Result<SpaceReply, Denial> {
     let vaults = server.vaults()?;
-    let (store, placement) = (&vaults.store, vaults.placement(vault, epoch, Matter::Vote)?);
+    let (store, placement) = (
+        &vaults.store,
+        vaults.placement(vault, epoch, RequestKind::Vote)?,
+    );
     if !matches!(signer, Signer::User(user) if user == placement.vault.owner) {
         return Err(Denial::Forbidden);
     }

@@ -3,8 +3,8 @@
 
 use shardkeep_protocol::{
     id::{self, NodeId, VaultId},
+    moves::MovePlanner,
     placement::{Group, Slot},
-    shift::Shift,
     wire::{
         Denial, Drained,
         added::{
@@ -100,18 +100,18 @@ impl Leader {
     ) -> Option<String> {
         let (placement, sizes) = (&*survey.placement, survey.sizes(&self.session).await?);
         let roster = &self.replica.state().roster.clone();
-        let shift = Shift {
+        let planner = MovePlanner {
             placement,
             group: placement.group(number)?,
             size: *sizes.get(usize::from(number))?,
             candidates: &self.spares(placement, &self.candidates()),
             roster,
         };
-        shift.off(leaving).is_none().then(|| {
+        planner.off(leaving).is_none().then(|| {
             format!(
                 "no node can take a slot of vault {} ({}) and leave it as safe as it is; add one",
                 placement.id().short(),
-                bytesize::ByteSize(shift.size)
+                bytesize::ByteSize(planner.size)
             )
         })
     }

@@ -11,9 +11,9 @@ use anyhow::Result;
 use shardkeep_protocol::{
     assign::Candidate,
     id::NodeId,
+    moves::{Fill, MovePlanner, Step},
     placement::Placement,
     policy::Policy,
-    shift::{Fill, Shift, Step},
     wire::{Denial, Moves},
 };
 use tokio::sync::Notify;
@@ -27,16 +27,16 @@ const REPLANNING: Duration = Duration::from_secs(30);
 
 /// The move that the TTP makes of its own accord, if a group needs one.
 pub(super) fn upkeep_step(
-    shift: &Shift,
+    planner: &MovePlanner,
     is_draining: impl Fn(NodeId) -> bool,
     is_replanned: bool,
 ) -> Option<Step> {
-    let mut holders = shift.group.holders().into_iter();
+    let mut holders = planner.group.holders().into_iter();
     match holders.find(|holder| is_draining(*holder)) {
-        Some(leaving) => shift.off(leaving),
+        Some(leaving) => planner.off(leaving),
         None if is_replanned => None,
-        None if shift.strain().is_none() => shift.spread(),
-        None => shift.relieve().or_else(|| shift.spread()),
+        None if planner.deviation().is_none() => planner.spread(),
+        None => planner.relieve().or_else(|| planner.spread()),
     }
 }
 
@@ -65,23 +65,23 @@ impl Leader {
         self.replanned
             .lock()
             .retain(|_, at| at.elapsed() < REPLANNING);
-        let choose = |shift: &Shift| {
-            let is_replanned = self.replanned.lock().contains_key(&shift.placement.id());
-            upkeep_step(shift, |holder| self.is_draining(holder), is_replanned)
+        let choose = |planner: &MovePlanner| {
+            let is_replanned = self.replanned.lock().contains_key(&planner.placement.id());
+            upkeep_step(planner, |holder| self.is_draining(holder), is_replanned)
         };
         let (mut candidates, roster) = (self.candidates(), self.replica.state().roster.clone());
         // Nobody is asked anything unless a move would be possible for an empty slot.
         let mut wanting = self.placements();
         wanting.retain(|placement| {
             placement.groups.iter().any(|group| {
-                let shift = Shift {
+                let planner = MovePlanner {
                     placement,
                     group,
                     size: 0,
                     candidates: &candidates,
                     roster: &roster,
                 };
-                choose(&shift).is_some()
+                choose(&planner).is_some()
             })
         });
         for survey in Survey::of_all(&self.session, wanting).await {
@@ -100,7 +100,7 @@ impl Leader {
         survey: &Survey,
         sizes: &[u64],
         candidates: &mut [Candidate],
-        mut choose: impl FnMut(&Shift) -> Option<Step>,
+        mut choose: impl FnMut(&MovePlanner) -> Option<Step>,
     ) -> Result<Moves, Denial> {
         let (placement, roster) = (&*survey.placement, self.replica.state().roster.clone());
         let (mut next, mut moves) = (placement.clone(), Moves::default());
@@ -115,14 +115,16 @@ impl Leader {
                 moves.copying += 1;
                 continue;
             }
-            let shift = Shift {
+            let planner = MovePlanner {
                 placement,
                 group,
                 size,
                 candidates: &self.spares(placement, candidates),
                 roster: &roster,
             };
-            let Some(step) = choose(&shift) else { continue };
+            let Some(step) = choose(&planner) else {
+                continue;
+            };
             tracing::info!(vault = ?placement.id(), ?step.from, ?step.to, "moving a slot");
             for taker in candidates.iter_mut().filter(|c| c.node == step.to) {
                 (taker.free, taker.load) = (taker.free.saturating_sub(size), taker.load + 1);
@@ -150,7 +152,7 @@ impl Leader {
         let candidates = &self.spares(placement, &self.candidates());
         let roster = &self.replica.state().roster.clone();
         for (number, (group, size)) in placement.groups.iter().zip(sizes).enumerate() {
-            let shift = Shift {
+            let planner = MovePlanner {
                 placement,
                 group,
                 size,
@@ -159,7 +161,7 @@ impl Leader {
             };
             if let [blocked] = survey.incomplete(group)[..]
                 && is_blocked(blocked)
-                && let Some(step) = shift.off(blocked)
+                && let Some(step) = planner.off(blocked)
             {
                 tracing::info!(vault = ?placement.id(), ?step.from, ?step.to, "relieving a full node");
                 let mut next = placement.clone();
@@ -193,12 +195,12 @@ impl Leader {
         }
         let mut candidates = self.candidates();
         for (survey, sizes) in sized {
-            let choose = |shift: &Shift| {
-                let step = shift.level(&fills)?;
+            let choose = |planner: &MovePlanner| {
+                let step = planner.level(&fills)?;
                 let from = &mut fills.entry(step.from).or_default().used;
-                *from = from.saturating_sub(shift.size);
+                *from = from.saturating_sub(planner.size);
                 let to = &mut fills.entry(step.to).or_default().used;
-                *to = to.saturating_add(shift.size);
+                *to = to.saturating_add(planner.size);
                 Some(step)
             };
             match self.advance(&survey, &sizes, &mut candidates, choose).await {
@@ -250,19 +252,20 @@ impl Leader {
             self.spares(placement, &candidates),
             self.replica.state().roster.clone(),
         );
-        let toward = |shift: &Shift| shift.toward(&policy, |holder| self.is_draining(holder));
+        let toward =
+            |planner: &MovePlanner| planner.toward(&policy, |holder| self.is_draining(holder));
         for (group, &size) in placement.groups.iter().zip(&sizes) {
-            let shift = Shift {
+            let planner = MovePlanner {
                 placement,
                 group,
                 size,
                 candidates: &spares,
                 roster: &roster,
             };
-            toward(&shift).map_err(|why| Denial::Rejected(why.to_string()))?;
+            toward(&planner).map_err(|why| Denial::Rejected(why.to_string()))?;
         }
         let outcome = if placement.policy == Some(policy) {
-            let choose = |shift: &Shift| toward(shift).ok().flatten();
+            let choose = |planner: &MovePlanner| toward(planner).ok().flatten();
             self.advance(&survey, &sizes, &mut candidates, choose).await
         } else {
             let adopted = self.adopt(placement, policy).await;

@@ -56,7 +56,7 @@ impl Leader {
                 .await?;
         }
         Ok(TtpReply::News(
-            self.session.directory().briefing(owner, &[]),
+            self.session.directory().news_for_user(owner, &[]),
         ))
     }
 

@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use futures::{StreamExt, future::join_all, stream};
 use shardkeep_protocol::{
-    custody,
+    holder,
     id::NodeId,
     limits::CALL_DEADLINE,
     net::{Answer, Session},
@@ -78,7 +78,7 @@ impl Survey {
 
     pub fn is_complete(&self, tenure: &Tenure) -> bool {
         let answer = self.answers.get(&tenure.node);
-        answer.is_some_and(|(standing, status)| custody::has_taken_over(tenure, *standing, status))
+        answer.is_some_and(|(standing, status)| holder::has_taken_over(tenure, *standing, status))
     }
 
     /// The holders of `group` that are not known to have all their shards.

@@ -6,10 +6,10 @@ use futures::{StreamExt, stream};
 use rand::seq::SliceRandom;
 use shardkeep_protocol::{
     id::VaultId,
-    net::diagnosis::{Ailment, Examination},
+    net::diagnosis::{Examination, Problem},
     placement::Placement,
     wire::{
-        VaultTally,
+        VaultCounts,
         added::health::{Finding, HealthReply},
     },
 };
@@ -21,8 +21,8 @@ const BUDGET: Duration = Duration::from_secs(8);
 
 #[derive(Default)]
 struct Count {
-    tally: VaultTally,
-    ailments: BTreeMap<Ailment, Vec<VaultId>>,
+    tally: VaultCounts,
+    problems: BTreeMap<Problem, Vec<VaultId>>,
     repairable: u64,
 }
 
@@ -32,24 +32,24 @@ struct VaultHealth {
     is_whole: bool,
     tolerance: Option<usize>,
     lacking: u64,
-    ailments: Vec<Ailment>,
+    problems: Vec<Problem>,
 }
 
 impl Leader {
-    pub async fn vault_counts(&self) -> VaultTally {
+    pub async fn vault_counts(&self) -> VaultCounts {
         self.count().await.tally
     }
 
     /// The counts, with the causes behind it.
     pub async fn examine_vaults(&self) -> HealthReply {
         let count = self.count().await;
-        let finding = |(ailment, mut vaults): (Ailment, Vec<_>)| {
+        let finding = |(problem, mut vaults): (Problem, Vec<_>)| {
             vaults.sort();
-            Finding::new(ailment.explain("NAME"), &vaults)
+            Finding::new(problem.explain("NAME"), &vaults)
         };
         HealthReply::Vaults {
             tally: count.tally,
-            findings: count.ailments.into_iter().map(finding).collect(),
+            findings: count.problems.into_iter().map(finding).collect(),
             repairable: count.repairable,
         }
     }
@@ -76,7 +76,7 @@ impl Leader {
             directory.ready_list().is_none_or(|l| l.is_live(&holder))
         };
         let examination = Examination::of(&self.session, &placement, is_listed).await;
-        let mut ailments = examination.ailments().await;
+        let mut problems = examination.problems().await;
         // A swarm that never had more machines was meant to double up.
         let machines = self.replica.state().machines.len();
         if placement
@@ -84,13 +84,13 @@ impl Leader {
             .iter()
             .all(|g| g.holders().len() >= machines)
         {
-            ailments.retain(|ailment| !matches!(ailment, Ailment::Doubled { .. }));
+            problems.retain(|problem| !matches!(problem, Problem::Doubled { .. }));
         }
         VaultHealth {
             is_whole: examination.is_whole(),
             tolerance: examination.tolerance(),
             lacking: examination.lacking(),
-            ailments,
+            problems,
             placement: placement.clone(),
         }
     }
@@ -107,11 +107,11 @@ impl Count {
             None => &mut tally.unavailable,
         } += 1;
         tally.repair_pending = tally.repair_pending.saturating_add(health.lacking);
-        if !health.ailments.iter().any(|ailment| ailment.stops_repair()) {
+        if !health.problems.iter().any(|problem| problem.stops_repair()) {
             self.repairable = self.repairable.saturating_add(health.lacking);
         }
-        for ailment in health.ailments {
-            let vaults = self.ailments.entry(ailment).or_default();
+        for problem in health.problems {
+            let vaults = self.problems.entry(problem).or_default();
             vaults.push(health.placement.id());
         }
     }

@@ -188,7 +188,7 @@ impl Replica {
     }
 
     pub fn not_leader(&self) -> Denial {
-        Denial::NotLeader(self.session.directory().offices())
+        Denial::NotLeader(self.session.directory().ttp_news())
     }
 
     /// Whether this TTP was elected and still hears from a majority.

@@ -70,7 +70,7 @@ pub(super) async fn send<T: DeserializeOwned>(
         let (_counted, op) = (counted, Op::Council(message.into()));
         let outcome = session.call(&peer, op, Bytes::new()).await;
         if let Err(CallError::Denied(Denial::Stranger)) = outcome {
-            let news = session.directory().offices();
+            let news = session.directory().ttp_news();
             session.call(&peer, Op::Learn(news), Bytes::new()).await?;
         }
         outcome

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use rand::{RngExt, seq::IteratorRandom};
 use shardkeep_protocol::{
-    custody, id::NodeId, placement::Placement, quorum::Answers, wire::VaultStatus,
+    holder, id::NodeId, placement::Placement, quorum::Answers, wire::VaultStatus,
 };
 
 use super::world::{Index, MAX_WIDTH, Machine, Rules, World, Writes, each, id, number};
@@ -13,7 +13,7 @@ impl World {
     /// What `machine` says to a caller who has the commits `heads`.
     pub fn status(&self, machine: usize, heads: Writes) -> VaultStatus {
         let (slots, machine) = (
-            custody::slots_of(&self.placement(), id(machine)),
+            holder::slots_of(&self.placement(), id(machine)),
             &self.machines[machine],
         );
         VaultStatus {
@@ -44,7 +44,7 @@ impl World {
     fn update_ready_list(&mut self, number: usize, placement: &Placement) -> bool {
         let Machine { index, shards, .. } = &mut self.machines[number];
         let numbers = (0..MAX_WIDTH as u8).filter(|slot| shards[usize::from(*slot)] != 0);
-        let inherited = custody::inherited(placement, id(number), &numbers.collect());
+        let inherited = holder::inherited(placement, id(number), &numbers.collect());
         let is_news = !inherited.is_subset(&index.leaving);
         index.leaving.extend(inherited);
         is_news
@@ -55,7 +55,7 @@ impl World {
         if slots.is_empty() && leaving.is_empty() {
             self.update_ready_list(number, placement);
         }
-        let slots = custody::slots_of(placement, id(number));
+        let slots = holder::slots_of(placement, id(number));
         let index = &mut self.machines[number].index;
         if index.slots != slots {
             index.leaving = &(&index.leaving | &index.slots) - &slots;
@@ -79,12 +79,12 @@ impl World {
         } else {
             0
         };
-        let is_taken_over = custody::successors(placement, leaving).all(|tenure| {
+        let is_taken_over = holder::successors(placement, leaving).all(|tenure| {
             let successor = number(tenure.node);
             let mut status = self.status(successor, heads);
             status.lacking *= u64::from(self.rules != Rules::HastyRelease);
             let standing = self.machines[successor].standing();
-            self.is_member(successor) && custody::has_taken_over(&tenure, standing, &status)
+            self.is_member(successor) && holder::has_taken_over(&tenure, standing, &status)
         });
         let is_last = slots.is_empty();
         if is_taken_over && !(is_last && self.update_ready_list(machine, placement)) {
@@ -132,9 +132,9 @@ impl World {
             return;
         }
         let own = self.machines[machine].standing();
-        let answers = self.pull(machine, custody::partners(placement, id(machine), own));
-        if !custody::counts(placement, id(machine), own)
-            && let Some(epoch) = custody::synced_by(placement, id(machine), &answers)
+        let answers = self.pull(machine, holder::partners(placement, id(machine), own));
+        if !holder::counts(placement, id(machine), own)
+            && let Some(epoch) = holder::synced_by(placement, id(machine), &answers)
         {
             self.machines[machine].index.synced = epoch.max(own.synced);
         }

@@ -7,8 +7,8 @@ use shardkeep_protocol::{
     assign::{self, Condition},
     attest::Refusal,
     membership::Storage,
+    moves::MovePlanner,
     placement::Placement,
-    shift::Shift,
     time::Timestamp,
 };
 
@@ -132,7 +132,7 @@ impl World {
 
     fn moved(&self) -> Option<Placement> {
         let (placement, candidates) = (self.placement(), self.swarm().candidates());
-        let shift = Shift {
+        let planner = MovePlanner {
             placement: &placement,
             group: placement.log_group(),
             size: 0,
@@ -141,8 +141,8 @@ impl World {
         };
         let is_draining = |node| self.state.settings.draining.contains_key(&node);
         let only_drains = matches!(self.rules, Rules::FirstRelease | Rules::NoSpreading);
-        let step = upkeep_step(&shift, is_draining, only_drains)?;
-        let is_whole = self.survey().incomplete(shift.group).is_empty();
+        let step = upkeep_step(&planner, is_draining, only_drains)?;
+        let is_whole = self.survey().incomplete(planner.group).is_empty();
         is_whole.then(|| Placement {
             epoch: placement.epoch + 1,
             groups: vec![step.group],

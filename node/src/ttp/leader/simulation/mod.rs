@@ -1,5 +1,5 @@
 //! A seeded simulation of bad days. The TTP's state, presence, healing and moves, and the holders'
-//! rules of custody, are the real ones; it supplies the disks, the network and the time.
+//! holders' rules, are the real ones; it supplies the disks, the network and the time.
 //!
 //! Each seed is one swarm with one vault. Faults come faster than repair and overlap freely, then
 //! stop, and the [`oracle`] judges the outcome. `./dev simulate` runs many seeds, or replays one.

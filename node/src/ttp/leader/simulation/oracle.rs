@@ -1,7 +1,7 @@
 //! What must be true. It looks at every disk, whatever the placement says and whoever is up.
 
 use shardkeep_protocol::{
-    custody,
+    holder,
     policy::nodes_tolerated,
     quorum::{self, Answers},
 };
@@ -69,7 +69,7 @@ impl World {
         let is_complete = |holder: usize| {
             let machine = &self.machines[holder];
             self.is_member(holder)
-                && custody::counts(&placement, id(holder), machine.standing())
+                && holder::counts(&placement, id(holder), machine.standing())
                 && self.status(holder, saved).current
                 && machine.lacking() & saved == 0
         };
