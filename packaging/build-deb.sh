@@ -35,7 +35,7 @@ put "$here/shardkeep-node.service" "$tree/lib/systemd/system/shardkeep-node.serv
 put "$here/sysusers.conf" "$tree/usr/lib/sysusers.d/shardkeep.conf"
 put "$here/tmpfiles.conf" "$tree/usr/lib/tmpfiles.d/shardkeep.conf"
 put -t "$docs" "$root/README.md"
-put -t "$docs/docs" "$root"/docs/*.md
+(cd "$root" && find docs -type f) | while read -r page; do put "$root/$page" "$docs/$page"; done
 
 # The programs are linked statically, so the libraries' terms travel with them.
 {

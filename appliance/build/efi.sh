@@ -1,7 +1,7 @@
 # Joins the kernel, its command line and the initrd to systemd's stub, as one file that the firmware
 # measures whole.
 
-# docs/image.md gives the reasons. Init sets the rest of the kernel's switches.
+# docs/reference/image.md gives the reasons. Init sets the rest of the kernel's switches.
 KERNEL_OPTIONS=(
     console=ttyS0,115200 console=tty0 quiet loglevel=3 consoleblank=0
     lockdown=confidentiality module.sig_enforce=1 nohibernate sysctl.kernel.sysrq=0

@@ -41,7 +41,7 @@ fn guide_gives_a_swarm_that_survives_a_power_cut_and_upgrades_itself() {
         shell.env("PATH", &path).env("HOME", &home);
         shell
     };
-    let guide = page("install-image");
+    let guide = page("guides/install-image");
     let transcript = follow(shell, &script_of(&guide), DEADLINE, |step| {
         let Some(numbers) = step.strip_prefix("switch on ") else {
             assert_eq!(step, "cut the power");
@@ -65,7 +65,6 @@ fn guide_gives_a_swarm_that_survives_a_power_cut_and_upgrades_itself() {
 
     // What the guide says of the consoles is what they showed, but for ids and figures.
     let console = machines[0].console();
-    println!("{console}");
     let quoted = guide.split("```text\n").skip(1);
     let quoted = quoted.flat_map(|rest| rest.lines().take_while(|line| *line != "```"));
     for line in quoted.filter(|line| line.contains("State:") || line.contains("Next:")) {

@@ -59,7 +59,8 @@ fn ima_profile_admits_a_running_kernel_until_it_runs_an_unlisted_program() {
     println!("Linux {}", run(&mut vm, "uname -r"));
     let copy = "{ cat /bin/busybox; echo more; } >/tmp/true && chmod +x /tmp/true";
     assert_eq!(run(&mut vm, &format!("{copy} && /tmp/true; echo $?")), "0");
-    let warning = "this kernel measures a tmpfs under `tcb`; see that docs/attestation.md is true";
+    let warning =
+        "this kernel measures a tmpfs under `tcb`; see that docs/reference/profiles.md is true";
     assert_eq!(run(&mut vm, &measured("/tmp/true")), "0", "{warning}");
     assert_eq!(lab.member(id).unwrap().state, MemberState::Ready);
 

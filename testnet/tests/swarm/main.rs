@@ -45,5 +45,6 @@ mod standby;
 mod switching;
 mod trash;
 mod ttps;
+mod tutorial;
 mod versions;
 mod wire;

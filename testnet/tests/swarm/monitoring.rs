@@ -57,7 +57,10 @@ fn metrics_and_health_follow_what_happens_to_a_node() {
     assert!(expiry > Timestamp::now().as_millis() / 1000 + 23 * 3600);
 
     // The manual and its alerts name exactly the metrics that exist.
-    let manual = include_str!("../../../docs/monitoring.md");
+    let manual = concat!(
+        include_str!("../../../docs/reference/monitoring.md"),
+        include_str!("../../../docs/guides/watch-a-swarm.md"),
+    );
     let pages = get(&node, "/metrics").1 + &get(&net.machine("t0"), "/metrics").1;
     let is_name = |c: char| c.is_ascii_alphanumeric() || c == '_';
     for line in pages.lines().filter(|line| !line.starts_with('#')) {

@@ -84,10 +84,11 @@ fn guide_gives_a_swarm_that_survives_its_leader_and_an_upgrade() {
     output_of(copy.stdin(File::open(&package).unwrap()));
 
     // The rolling upgrade follows in the same shell, with the same package as the new one.
-    let (guide, manual) = (script_of(&page("install")), page("operating"));
+    let guide = script_of(&page("guides/install-package"));
+    let manual = page("guides/upgrade");
     let upgrade = manual
         .split("\n## ")
-        .find(|part| part.starts_with("Upgrade Shardkeep"));
+        .find(|part| part.starts_with("Upgrade the package"));
     let upgrade = script_of(&format!(
         "<!-- test: note the processes -->\n{}",
         upgrade.unwrap()
