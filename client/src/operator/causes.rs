@@ -1,9 +1,13 @@
 //! What lies behind an overview: clocks, the faults that programs find in themselves, and what ails
 //! the vaults. Without a TTP, it is worked out from the placements and the nodes that answer.
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+    time::Duration,
+};
 
-use futures::{StreamExt, stream};
+use futures::{StreamExt, future::join_all, stream};
 use rand::seq::IteratorRandom;
 use shardkeep_protocol::{
     id::{NodeId, TtpKey},
@@ -19,17 +23,20 @@ use shardkeep_protocol::{
         Op, Reply, VaultCounts,
         added::{
             AddedOp, AddedReply,
+            appliance::{ApplianceOp, ApplianceReply, ApplianceStatus},
             health::{Finding, HealthOp, HealthReply},
         },
     },
 };
 use tokio::time::timeout;
 
-use super::{Operator, overview::NodeRow};
+use super::{Operator, overview::NodeRow, ttps::TtpReport};
 
 /// Of the nodes that are live, and of those that are not, so many are asked while a TTP reports.
 const SAMPLE: usize = 64;
 const AT_ONCE: usize = 2 * SAMPLE;
+/// The time for the appliances to say what is wrong with them.
+const CONSOLE_DEADLINE: Duration = Duration::from_secs(3);
 /// The time for fetching the placements from a node.
 const FACTS_DEADLINE: Duration = Duration::from_secs(8);
 
@@ -46,6 +53,8 @@ pub struct Causes {
     pub repairable: Option<u64>,
     /// Without a TTP, if some node handed over the placements.
     pub reach: Option<Reach>,
+    /// What appliances say of themselves while a node or TTP is out. Nothing vouches for it.
+    pub appliances: Vec<ApplianceStatus>,
 }
 
 /// The vaults, by how many of their holders are running. Their shards have not been counted.
@@ -88,6 +97,44 @@ impl Operator {
             .buffered(AT_ONCE)
             .collect()
             .await
+    }
+
+    /// An appliance that is not admitted has no advert for its present run, so it is looked for
+    /// where it last was, and at the network file's addresses.
+    pub(super) async fn ask_appliances(
+        &self,
+        nodes: &[NodeRow],
+        ttps: &[TtpReport],
+    ) -> Vec<ApplianceStatus> {
+        let out = Vec::from_iter(nodes.iter().filter(|row| !row.is_live()).take(SAMPLE));
+        let down = Vec::from_iter(ttps.iter().filter(|ttp| ttp.role.is_none()));
+        if out.is_empty() && down.is_empty() {
+            return vec![];
+        }
+        let mut places = BTreeSet::from_iter(self.network().bootstrap.iter().take(SAMPLE).cloned());
+        places.extend(down.iter().filter_map(|ttp| ttp.address.clone()));
+        let peers = out
+            .iter()
+            .filter_map(|row| self.session().directory().peer(row.id).ok());
+        places.extend(peers.filter_map(|peer| peer.advert.addresses.first().cloned()));
+        let caller = &self.session().caller;
+        let ask = async |place| {
+            let connection = caller.endpoint.dial(&place).await.ok()?;
+            let status = AddedOp::Appliance(ApplianceOp::Status);
+            match caller.call_added_on(&connection, status).await.ok()? {
+                AddedReply::Appliance(ApplianceReply::Status(status)) => Some(*status),
+                _ => None,
+            }
+        };
+        let answers = places
+            .into_iter()
+            .map(|place| timeout(CONSOLE_DEADLINE, ask(place)));
+        join_all(answers)
+            .await
+            .into_iter()
+            .flatten()
+            .flatten()
+            .collect()
     }
 
     /// The nodes of `rows` that are worth asking.

@@ -61,10 +61,16 @@ impl NodeRow {
 
 impl Operator {
     pub async fn overview(&self) -> Result<Overview, Error> {
-        Ok(self.overview_with_causes().await?.0)
+        Ok(self.survey().await?.0)
     }
 
     pub async fn overview_with_causes(&self) -> Result<(Overview, Causes), Error> {
+        let (overview, mut causes) = self.survey().await?;
+        causes.appliances = self.ask_appliances(&overview.nodes, &overview.ttps).await;
+        Ok((overview, causes))
+    }
+
+    async fn survey(&self) -> Result<(Overview, Causes), Error> {
         let (members, ttps) = tokio::join!(self.members(), self.ttps());
         self.pull_adverts().await;
         let (ttp_error, nodes, vaults, causes) = match members {

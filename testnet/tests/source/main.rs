@@ -1,5 +1,6 @@
 //! Checks of the repository's own text. They start no program.
 
+mod layout;
 mod links;
 
 use std::path::{Path, PathBuf};

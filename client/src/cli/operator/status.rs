@@ -11,7 +11,10 @@ use shardkeep_protocol::{
     attest::Refusal,
     net::clocks::Machine,
     text,
-    wire::{MemberState, Role, added::health::Finding},
+    wire::{
+        MemberState, Role,
+        added::{appliance::TtpStatus, health::Finding},
+    },
 };
 use tokio::time::{Instant, sleep};
 
@@ -215,11 +218,23 @@ fn describe(finding: &Finding) -> String {
 }
 
 /// What brings a node back, unless its reason says so.
-fn remedy(node: &NodeRow) -> String {
+fn remedy(node: &NodeRow, causes: &Causes) -> String {
+    let appliance =
+        (causes.appliances.iter()).find(|says| says.id == Some(node.id) && !says.advice.is_empty());
+    if let Some(says) = appliance.filter(|_| !node.is_live()) {
+        let advice = says
+            .advice
+            .strip_prefix(node.reason.as_deref().unwrap_or_default());
+        let advice = advice.map_or(&*says.advice, |rest| rest.trim_start_matches(['.', ' ']));
+        return format!(" Its console says: {}", text::line(advice));
+    }
     let (id, reason) = (node.id.short(), node.reason.as_deref().unwrap_or_default());
     match node.state {
         _ if reason.contains("; ") && node.state != MemberState::Refused => String::new(),
-        MemberState::Down => " Start it, or run `shardkeep-node doctor` on it.".into(),
+        MemberState::Down => {
+            " Start it, or run `shardkeep-node doctor` on it; on an appliance, see the console."
+                .into()
+        }
         MemberState::Refused if reason == Refusal::Banned.to_string() => {
             format!(" `shardkeep node unban {id}` lets it back in.")
         }
@@ -228,10 +243,19 @@ fn remedy(node: &NodeRow) -> String {
         }
         MemberState::Refused => format!(
             " If what it runs is as it should be, `shardkeep inspect {id}` shows the change and \
-             `shardkeep approve {id}` accepts it; else run `shardkeep-node doctor` on it."
+             `shardkeep approve {id}` accepts it; else run `shardkeep-node doctor` on it. For an \
+             appliance, use `shardkeep approve --image FILE --like {id}`."
         ),
         _ => String::new(),
     }
+}
+
+fn stopped_ttps(causes: &Causes) -> impl Iterator<Item = &TtpStatus> {
+    let ttps = causes
+        .appliances
+        .iter()
+        .filter_map(|says| says.ttp.as_ref());
+    ttps.filter(|ttp| !ttp.is_running)
 }
 
 /// The gravest first.
@@ -285,7 +309,13 @@ fn attention(overview: &Overview, causes: &Causes) -> Vec<String> {
         let key = ttp.key.short();
         items.push(match (causes.ttps.get(&ttp.key), ttp.role) {
             (Some(why), _) => format!("TTP {key} stands aside: {why}."),
-            (None, None) => format!("TTP {key} is down. Start it."),
+            (None, None) => match stopped_ttps(causes).find(|says| says.key == Some(ttp.key)) {
+                Some(says) => format!(
+                    "TTP {key} is down. Its console says: {}",
+                    text::line(&says.state)
+                ),
+                None => format!("TTP {key} is down. Start it."),
+            },
             (None, Some(role)) => format!("TTP {key} is {role}."),
         });
     }
@@ -297,7 +327,7 @@ fn attention(overview: &Overview, causes: &Causes) -> Vec<String> {
         let mut nodes = overview.nodes.iter().filter(|node| node.state == *state);
         for node in nodes.by_ref().take(NAMED) {
             let why = text::line(node.reason.as_deref().unwrap_or("no reason is known"));
-            let (id, remedy) = (node.id.short(), remedy(node));
+            let (id, remedy) = (node.id.short(), remedy(node, causes));
             items.push(format!("Node {id} is {state}: {why}.{remedy}"));
         }
         let more = nodes.count();

@@ -121,6 +121,17 @@ fn keys_stay_sealed_in_another_boot_even_if_a_profile_admits_it() {
     updated.model = "newer firmware".into();
     site.reboot(machine, &updated);
     site.await_ttp(machine, "appliance unlock");
+    wait_for("`status` gives the appliance's own remedies", || {
+        let attention = site.try_to(&["status"])?["attention"].to_string();
+        let remedies = [
+            "appliance unlock",
+            "Its console says: See `shardkeep inspect",
+        ];
+        remedies
+            .iter()
+            .all(|remedy| attention.contains(remedy))
+            .then_some(())
+    });
     site.fails(&unlock, "no profile approves that image on the firmware");
     site.approve_like("1", machine, "v1-newer");
     site.net.operate(&unlock);
