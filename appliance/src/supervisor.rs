@@ -68,11 +68,23 @@ impl Supervisor {
     fn turn(&self) -> Result<bool> {
         thread::sleep(TURN);
         if let Some(time) = self.trial.filter(|time| self.started.elapsed() > *time) {
-            let (status, seconds) = (self.console.status(), time.as_secs());
-            let (state, next) = (status.state, status.next);
-            bail!("it was not admitted within {seconds} s; it was last: {state}. {next}");
+            let (last, seconds) = (self.last_state(), time.as_secs());
+            bail!("it was not admitted within {seconds} s (`trial_time`); it was last: {last}");
         }
         Ok(self.power.asked().is_none())
+    }
+
+    /// Why a trial has not succeeded. The cause can lie with the node or with its TTP.
+    fn last_state(&self) -> String {
+        let status = self.console.status();
+        let ttp = status.ttp.map(|state| format!(" (its TTP: {state})"));
+        let node = format!(
+            "{}{}: {}",
+            status.state,
+            ttp.unwrap_or_default(),
+            status.next
+        );
+        node.trim_end_matches([':', ' ']).to_owned()
     }
 
     fn warn(&self, what: &str, outcome: Result<()>) {
@@ -176,9 +188,7 @@ impl Supervisor {
                     status.ttp = report.ttp;
                 });
                 match report.outcome {
-                    Outcome::Refused if self.trial.is_some() => {
-                        bail!("{}: {}", report.state, report.advice)
-                    }
+                    Outcome::Refused if self.trial.is_some() => bail!(self.last_state()),
                     Outcome::Working if !has_worked => {
                         has_worked = true;
                         self.keep_image(slots)?;

@@ -90,8 +90,10 @@ impl Attester {
             let key = self.open_key(&approval).await;
             // This node may have acknowledged a newer placement in its last run than gossip has told
             // it of in this one, and must not serve under an older.
+            // The holder of an appliance may have chosen the key, and could then hide facts from it.
+            let tag_key = key.as_ref().ok().filter(|_| !self.is_appliance);
             (self.membership.facts)
-                .pull_at_start(&self.session, key.as_ref().ok())
+                .pull_at_start(&self.session, tag_key)
                 .await
                 .context("cannot fetch the TTP's facts")?;
             let opened = async { self.open_store(id, key?).await }.await;

@@ -81,7 +81,7 @@ impl Reset {
         };
         let done: String = done.context("the reset is not finished; mend this and run it again")?;
         Ok(format!(
-            "{done}\nstart the node: it joins with an empty store, which repair refills"
+            "{done}.\nStart the node: it joins with an empty store, which repair refills"
         ))
     }
 

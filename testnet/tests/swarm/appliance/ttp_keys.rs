@@ -134,6 +134,10 @@ fn keys_stay_sealed_in_another_boot_even_if_a_profile_admits_it() {
     });
     site.fails(&unlock, "no profile approves that image on the firmware");
     site.approve_like("1", machine, "v1-newer");
+    site.await_ready(machine);
+    site.build("2");
+    site.net.operate(&["approve", "--image", "2"]);
+    site.fails(&["appliance", "upgrade", "2", &id], "appliance unlock");
     site.net.operate(&unlock);
     site.await_ttp(machine, "follower");
 

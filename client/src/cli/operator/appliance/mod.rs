@@ -82,7 +82,10 @@ fn print_status(status: &ApplianceStatus, json: bool) -> Result<()> {
         ("", Some(status.advice.clone())),
         ("TTP", status.ttp.as_ref().map(|ttp| ttp.state.clone())),
         ("Image", status.on_trial.then(|| trial.into())),
-        ("Upgrade", status.upgrade_failure.clone()),
+        (
+            "Upgrade",
+            (status.upgrade_failure.as_ref()).map(|why| format!("the last one failed: {why}")),
+        ),
     ];
     for (label, value) in lines {
         if let Some(value) = value.filter(|value| !value.is_empty()) {

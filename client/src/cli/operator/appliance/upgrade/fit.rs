@@ -1,13 +1,17 @@
 //! Whether a machine runs the image, and whether it would be admitted on it.
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
 use shardkeep_protocol::{
     attest::{
         Measurements,
         image::{BOOT_PCR, MODEL_PCRS},
     },
     file::show,
-    wire::{ProfileReport, added::appliance::ApplianceStatus},
+    text,
+    wire::{
+        ProfileReport,
+        added::appliance::{ApplianceStatus, TtpStatus},
+    },
 };
 
 use super::{Rollout, Target};
@@ -61,8 +65,17 @@ impl Rollout<'_> {
             !fitting.is_empty(),
             "no profile approves that image on the firmware of {id}; run `shardkeep approve --image` again, or with `--like {id}` if that node is refused"
         );
+        let directory = self.operator.session().directory();
+        let is_needed = |ttp: &&TtpStatus| ttp.key.is_none_or(|key| directory.is_serving(key));
+        let ttp = status.ttp.as_ref().filter(is_needed);
+        if let Some(ttp) = ttp.filter(|ttp| !ttp.is_running && !status.on_trial) {
+            let why = text::line(&ttp.state);
+            bail!(
+                "the TTP on {id} does not run, so no new image would pass its trial there: {why}"
+            );
+        }
         ensure!(
-            status.ttp.is_none() || fitting.iter().any(|profile| binds_daemon(profile)),
+            ttp.is_none() || fitting.iter().any(|profile| binds_daemon(profile)),
             "{id} holds a TTP's keys, and the profile of that image admits any firmware; approve it for the machine's model first"
         );
         Ok(fitting)

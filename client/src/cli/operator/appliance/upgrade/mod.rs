@@ -118,8 +118,7 @@ impl Rollout<'_> {
         // All are checked before any is touched, so that a mistake leaves the swarm on one image.
         let (profiles, mut due) = (self.profiles().await?, Vec::new());
         for target in self.targets(report).await? {
-            let status = async { self.reach(&target).await?.status().await };
-            match status.await {
+            match self.await_status(&target).await {
                 Err(error) if error.is::<NoAppliance>() && self.is_for_all() => {
                     report.not_appliances.push(target.id)
                 }
@@ -166,7 +165,14 @@ impl Rollout<'_> {
                 targets.push(Target { id, host });
             }
         }
-        let named = (self.command.nodes.iter()).map(|typed| pick(members.clone(), typed));
+        let named = self.command.nodes.iter().map(|typed| {
+            let is_id = typed.trim().chars().all(|c| c.is_ascii_hexdigit());
+            ensure!(
+                is_id,
+                "{typed:?} is no node's id; give an address with --host"
+            );
+            pick(members.clone(), typed)
+        });
         let chosen = match self.is_for_all() {
             true => members.clone(),
             false => named.collect::<Result<_>>()?,

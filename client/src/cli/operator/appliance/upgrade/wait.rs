@@ -4,16 +4,29 @@ use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
 use shardkeep::operator::{overview::Overview, ttps::TtpReport};
-use shardkeep_protocol::{id::NodeId, text};
+use shardkeep_protocol::{id::NodeId, text, wire::added::appliance::ApplianceStatus};
 use tokio::time::{Instant, sleep};
 
-use super::{Rollout, Target};
+use super::{NoAppliance, Rollout, Target};
 use crate::cli::output;
 
 /// Each look at the vaults has the TTP ask all their holders.
 const POLL: Duration = Duration::from_secs(2);
 
 impl Rollout<'_> {
+    /// A node that has just restarted is listed for a while under its last run's key.
+    pub(super) async fn await_status(&self, target: &Target) -> Result<ApplianceStatus> {
+        let end = Instant::now() + self.operator.session().timers().offline;
+        loop {
+            match async { self.reach(target).await?.status().await }.await {
+                Err(error) if !error.is::<NoAppliance>() && Instant::now() < end => {}
+                outcome => return outcome,
+            }
+            sleep(POLL).await;
+            self.operator.overview().await?;
+        }
+    }
+
     /// Waits until the swarm can spare `next`, or with none until all is as before.
     pub(super) async fn await_whole(&self, next: Option<&Target>) -> Result<()> {
         let (end, mut told) = (self.deadline(), None);
