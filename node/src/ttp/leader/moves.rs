@@ -176,6 +176,7 @@ impl Leader {
     /// One round of moves from fuller to emptier nodes. The operator repeats it until none is left.
     pub async fn rebalance(&self) -> Result<Moves, Denial> {
         let (mut moves, mut sized) = (Moves::default(), Vec::new());
+        let mut is_passing = false;
         let mut fills = BTreeMap::<NodeId, Fill>::new();
         for (id, heard) in self.presence.lock().live() {
             fills.entry(id).or_default().size = heard.storage.size;
@@ -183,6 +184,10 @@ impl Leader {
         for survey in Survey::of_all(&self.session, self.placements()).await {
             let Some(sizes) = survey.sizes(&self.session).await else {
                 moves += self.unsized_moves(&survey);
+                // One that has lost data may never have a complete holder, and must not hold up the rest.
+                let mut slots = survey.placement.log_group().slots.iter();
+                is_passing |= self.is_superseded(&survey.placement)
+                    || slots.any(|slot| survey.is_complete(&slot.holder));
                 continue;
             };
             for (group, size) in survey.placement.groups.iter().zip(&sizes) {
@@ -192,6 +197,11 @@ impl Leader {
                 }
             }
             sized.push((survey, sizes));
+        }
+        if is_passing && moves.copying > 0 {
+            // Without that vault its holders look emptier than they are, and the next round would
+            // undo this one.
+            return Ok(moves);
         }
         let mut candidates = self.candidates();
         for (survey, sizes) in sized {
@@ -212,14 +222,18 @@ impl Leader {
         Ok(moves)
     }
 
+    fn is_superseded(&self, placement: &Placement) -> bool {
+        let latest = self.replica.state().vaults.get(&placement.id()).cloned();
+        latest.is_some_and(|latest| latest.epoch > placement.epoch)
+    }
+
     /// What to say of a vault whose holders did not give its sizes.
     fn unsized_moves(&self, survey: &Survey) -> Moves {
         let (groups, placement) = (survey.placement.groups.len() as u64, &survey.placement);
-        let latest = self.replica.state().vaults.get(&placement.id()).cloned();
         let holders = placement.log_group().holders();
         let is_answering = holders.into_iter().all(|n| survey.status(n).is_some());
         let mut moves = Moves::default();
-        match is_answering || latest.is_some_and(|latest| latest.epoch > placement.epoch) {
+        match is_answering || self.is_superseded(placement) {
             true => moves.copying = groups,
             false => moves.stuck = groups,
         }
