@@ -7,7 +7,7 @@ use shardkeep_program::supervision::{BOOT_REPORT, BootReport, NODE_REPORT, NodeR
 use shardkeep_protocol::{
     attest::Refusal,
     file,
-    id::{NetworkId, NodeId},
+    id::NodeId,
     wire::added::appliance::{ApplianceStatus, TtpStatus},
 };
 use tokio::time::sleep;
@@ -54,11 +54,7 @@ impl Appliance {
         let (id, node) = (self.id.lock().clone(), self.running());
         let (state, advice, storage) = match (&id, &node) {
             (Err(why), _) => ("starting", why.clone(), Outcome::Pending),
-            (Ok(_), None) => (
-                "waiting for its network",
-                alone(self.network),
-                Outcome::Pending,
-            ),
+            (Ok(_), None) => ("waiting for its network", ALONE.into(), Outcome::Pending),
             (Ok(id), Some(node)) => storage_state(node, *id),
         };
         let (ttp, of_ttp) = self.ttp_state(node.as_deref()).unzip();
@@ -110,13 +106,8 @@ impl Appliance {
     }
 }
 
-fn alone(network: NetworkId) -> String {
-    format!(
-        "No node of the network {} answers. For a new network, give its first machines their keys \
-         with `shardkeep appliance make-ttp`. Otherwise check the addresses in network.toml.",
-        network.short()
-    )
-}
+const ALONE: &str = "No node of the network answers. For a new network, give its first machines \
+    their keys with `shardkeep appliance make-ttp`. Otherwise check the addresses in network.toml.";
 
 fn storage_state(node: &Running, id: NodeId) -> (&'static str, String, Outcome) {
     if let Some(refusal) = node.membership.refusal() {
